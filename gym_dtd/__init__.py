@@ -1,0 +1,1 @@
+"""Differential TD learning on Gymnasium."""
