@@ -1,0 +1,116 @@
+"""Choose the column of work and the columns of time."""
+
+import re
+
+from gym_dtd.traces.durations import UNITS
+from gym_dtd.traces.numeric_times import epoch_unit, words_of
+from gym_dtd.traces.spelling import spelling_of
+from gym_dtd.traces.table import Kind, Outline, kind_of, name_key, usual_kind
+from gym_dtd.traces.wording import quote, quote_all
+
+_SURE_TIME_WORDS = {"timestamp", "datetime", "date", "unixtime"}
+_TIME_WORDS = _SURE_TIME_WORDS | {"time", "t", "ts", "epoch", "unix", "at"}
+_NO_TIME_COLUMN = "none"
+
+
+def choose_columns(
+    outline: Outline, column: str | None, time_column: str | None, notes: list[str]
+) -> tuple[int, list[int]]:
+    """The index of the work, and of every column that may hold the time."""
+    work = None if column is None else _find(outline, column, "--column")
+    if time_column is None:
+        times = [i for i in _time_columns(outline) if i != work]
+    elif time_column.lower() == _NO_TIME_COLUMN:
+        times = []
+    else:
+        times = [_find(outline, time_column, "--time-column")]
+    if work is None:
+        work = _only_numeric_column(outline, times)
+    if work in times:
+        raise ValueError("--column and --time-column name the same column.")
+    if not times and time_column is None:
+        _note_unread_times(outline, work, notes)
+    return work, times
+
+
+def is_date_and_clock(outline: Outline, times: list[int]) -> bool:
+    """Whether these are a column of dates and then one of times of day."""
+    spellings = [spelling_of(next(filter(None, outline.samples[i]), "")) for i in times]
+    parts = [(spelling.has_date, spelling.has_clock) for spelling in spellings if spelling]
+    return len(times) == 2 and parts == [(True, False), (False, True)]
+
+
+def _find(outline: Outline, name: str, flag: str) -> int:
+    names = outline.names
+    for key in (str.strip, name_key):
+        matches = [index for index, other in enumerate(names) if key(other) == key(name)]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise ValueError(
+                f"Columns {matches[0] + 1} and {matches[1] + 1} are both called {quote(name)}. "
+                f"Give the position instead, as in {flag} {matches[0] + 1}."
+            )
+    if re.fullmatch(r"\d{1,9}", name) and 1 <= int(name) <= len(names):
+        return int(name) - 1
+    known = "The columns are" if outline.has_header else "With no header, the columns are"
+    raise ValueError(f"{flag} {quote(name)} is not in the trace. {known} {quote_all(names)}.")
+
+
+def _only_numeric_column(outline: Outline, times: list[int]) -> int:
+    numeric = [
+        index
+        for index, cells in enumerate(outline.samples)
+        if index not in times and Kind.NUMBER in map(kind_of, cells)
+    ]
+    if len(numeric) > 1 and outline.names[numeric[0]] == "":
+        numeric.pop(0)  # The row numbers that pandas and R write.
+    if len(numeric) == 1:
+        return numeric[0]
+    if numeric:
+        names = [outline.names[index] for index in numeric]
+        raise ValueError(
+            f"Several columns hold numbers: {quote_all(names)}. Choose the work with --column."
+        )
+    raise ValueError(
+        f"No column of work was found among {quote_all(outline.names)}. "
+        "It must hold plain numbers; --column names it."
+    )
+
+
+def _time_columns(outline: Outline) -> list[int]:
+    kinds = [usual_kind(cells) for cells in outline.samples]
+    spelled = [index for index, kind in enumerate(kinds) if kind is Kind.TIME]
+    return spelled or [
+        index
+        for index, kind in enumerate(kinds)
+        if kind is Kind.NUMBER and _holds_numeric_times(outline, index)
+    ]
+
+
+def _holds_numeric_times(outline: Outline, index: int) -> bool:
+    """A name alone is not enough: "time" is as often how long a request took."""
+    plain = [cell.replace(",", ".") for cell in outline.samples[index]]
+    values = [float(cell) for cell in plain if re.fullmatch(r"-?\d+\.?\d*([eE][-+]?\d+)?", cell)]
+    if not values:
+        return False
+    is_epoch = epoch_unit(min(values), max(values)) is not None
+    is_ordered = sorted(values) in (values, values[::-1]) and min(values) < max(values)
+    if not outline.has_header:
+        return is_epoch and len(outline.names) > 1 and (is_ordered or index == 0)
+    words = words_of(outline.names[index])
+    if words & _SURE_TIME_WORDS:
+        return True
+    if words & _TIME_WORDS:
+        return is_epoch or (is_ordered and words <= _TIME_WORDS | UNITS.keys() | {"arrival"})
+    return is_epoch and is_ordered and index == 0 and len(outline.names) > 1
+
+
+def _note_unread_times(outline: Outline, work: int, notes: list[str]) -> None:
+    for index, name in enumerate(outline.names):
+        if index != work and words_of(name) & _TIME_WORDS:
+            notes.append(
+                f"Column {quote(name)} was not taken for timestamps, so rows keep the file's "
+                "order; --time-column overrides that."
+            )
+            return

@@ -1,0 +1,13 @@
+"""How large a trace may be. Each limit is checked before the memory is allocated."""
+
+MAX_BYTES = 4 * 2**30
+MAX_ROWS = 50_000_000
+MAX_PERIODS = 50_000_000
+MAX_COLUMNS = 10_000
+# Files are worked through in blocks, so that temporary arrays stay small. A row must fit in one.
+BLOCK_BYTES = 8 * 2**20
+
+
+def check(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise ValueError(f"The trace has more than {limit:,} {what}, which is the limit.")
