@@ -1,0 +1,31 @@
+from ._checks import UnstableError as UnstableError
+from .agents.bellman import bellman_error as bellman_error
+from .agents.bellman import control_variate_cost as control_variate_cost
+from .agents.critic import Critic as Critic
+from .agents.grad_lstd import FiniteDifferenceLSTD as FiniteDifferenceLSTD
+from .agents.grad_lstd import GradLSTD as GradLSTD
+from .agents.iteration import policy_iteration as policy_iteration
+from .agents.lstd import LSTD as LSTD
+from .agents.lstd import RegenerativeLSTD as RegenerativeLSTD
+from .agents.td import TD as TD
+from .bases import Basis as Basis
+from .bases import FourierBasis as FourierBasis
+from .bases import FunctionBasis as FunctionBasis
+from .bases import PolynomialBasis as PolynomialBasis
+from .bases import PowerBasis as PowerBasis
+from .bases import RandomFourierBasis as RandomFourierBasis
+from .bases import RBFBasis as RBFBasis
+from .envs.closed_loop import ClosedLoop as ClosedLoop
+from .envs.simulation import rollout as rollout
+from .exact import exact_cost as exact_cost
+from .exact import exact_optimum as exact_optimum
+from .experiments.replication import replicate as replicate
+from .policies import BaseStockPolicy as BaseStockPolicy
+from .policies import ConstantPolicy as ConstantPolicy
+from .policies import FunctionPolicy as FunctionPolicy
+from .policies import LinearPolicy as LinearPolicy
+from .policies import Policy as Policy
+from .policies import SqrtPolicy as SqrtPolicy
+from .policies import TablePolicy as TablePolicy
+
+__version__: str

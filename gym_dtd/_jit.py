@@ -1,0 +1,102 @@
+"""Compilation with Numba: on first use, and cached on disk wherever that is possible.
+
+A *formula* is a small function that kernels inline. A *kernel* is a loop that Python calls. A
+kernel defined inside a factory is specialised to the values that it closes over.
+"""
+
+import functools
+import hashlib
+import inspect
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import cgutils, types
+from numba.extending import intrinsic, register_jitable
+
+Compiled = Callable[..., Any]
+
+# Compiled code allocates nothing on the heap, so it can do without reference counting.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_formulas: set[Compiled] = set()
+
+
+def formula(function: Compiled) -> Compiled:
+    """Let kernels call ``function``, inlined."""
+    _formulas.add(function)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def kernel(function: Compiled, signature: Any = None, **options: Any) -> Compiled:
+    """Compile ``function``: now if a signature is given, otherwise at its first call."""
+    # Numba names cache files after the function, and watches only the function's own file. The
+    # digest gives each specialisation its own files, and notices an edit to a formula elsewhere.
+    digest = hashlib.sha256("".join(_ingredients(function)).encode()).hexdigest()[:16]
+    function.__qualname__ = f"{function.__name__}_{digest}"
+    jit = functools.partial(numba.njit, signature, **_OPTIONS | options)
+    configured = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    try:
+        for folder in _cache_folders(configured):
+            numba.config.CACHE_DIR = folder  # type: ignore[attr-defined]
+            try:
+                return jit(cache=True)(function)
+            except RuntimeError:  # Numba found no folder that it can write to.
+                continue
+    finally:
+        numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
+    return jit()(function)
+
+
+@intrinsic(prefer_literal=True)
+def stack_zeros(_: Any, rows: Any, columns: Any) -> Any:
+    """Return a matrix of zeros, of constant shape, on the stack. LLVM can keep it in registers."""
+    kind, shape = types.float64[:, ::1], (rows.literal_value, columns.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double, count = context.get_value_type(types.float64), shape[0] * shape[1]
+        memory = cgutils.alloca_once(builder, double, size=count)
+        cgutils.memset(builder, memory, cgutils.intp_t(8 * count), 0)
+        array = context.make_array(kind)(context, builder)
+        lengths, strides = ([*map(cgutils.intp_t, pair)] for pair in (shape, (8 * shape[1], 8)))
+        context.populate_array(
+            array, data=memory, shape=lengths, strides=strides, itemsize=8, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(rows, columns), generate
+
+
+def _ingredients(function: Compiled) -> Iterator[str]:
+    """Yield all that determines the compiled code: source files and closed-over values."""
+    yield function.__name__ + _source_digest(function.__code__.co_filename)
+    used = inspect.getclosurevars(function)
+    for value in (*used.nonlocals.values(), *(used.globals[name] for name in sorted(used.globals))):
+        if inspect.isfunction(value) and value in _formulas:
+            yield from _ingredients(value)
+        elif isinstance(value, int | float | tuple):
+            yield f"{value!r};"
+
+
+@functools.cache
+def _source_digest(filename: str) -> str:
+    path = Path(filename)
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else ""
+
+
+def _cache_folders(configured: str) -> Iterator[str]:
+    """Yield Numba's own choice, then a temporary folder that only this user can write to."""
+    yield configured
+    if not hasattr(os, "getuid"):
+        return
+    try:
+        folder = Path(tempfile.gettempdir()) / f"gym_dtd-cache-{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+    except OSError:
+        return
+    # Cache files hold code, so a folder that someone else prepared must not be read.
+    if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+        yield str(folder)

@@ -1,0 +1,1 @@
+"""The critics, their accumulator, and policy iteration."""

@@ -1,0 +1,107 @@
+"""The sums of a critic, kept in a fixed number of nearly independent blocks.
+
+Each stream (one environment's transitions) is cut into segments, which go to the blocks in turn.
+Segments lengthen as the stream grows, so that they outgrow any correlation time. With as many
+streams as blocks, each stream keeps to one block. The spread between blocks gives the error bars.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gym_dtd._checks import Array
+from gym_dtd._jit import kernel
+from gym_dtd.agents.batch import Batch, Index
+from gym_dtd.agents.recursion import COUNT, SCALARS, VECTORS, Sums, Terms, accumulate
+
+SHORTEST_SEGMENT = 16
+_UNWEIGHTED = np.empty(0)
+# Columns of Accumulator.schedule.
+_AGE, _LEFT, _BLOCK = range(3)
+
+
+class Accumulator:
+    """Sums for d features, and the traces (ℓ, d + 1) that each stream carries."""
+
+    def __init__(self, trace_rows: int, state_size: int, features: int) -> None:
+        blocks = 64 if features <= 128 else 32 if features <= 512 else 16
+        self.blocks = Sums(
+            np.zeros((blocks, features, features)),
+            np.zeros((blocks, VECTORS, features)),
+            np.zeros((blocks, SCALARS)),
+        )
+        self.carries = np.zeros((1, trace_rows, features + 1))
+        self.last = np.full((1, state_size), np.nan)
+        self.schedule = np.zeros((1, 3))
+
+    def use_streams(self, streams: int) -> None:
+        """Start ``streams`` new streams, unless there are that many already."""
+        if streams != len(self.last):
+            age = self.blocks.scalars[:, COUNT].sum() / streams
+            self.carries = np.zeros((streams, *self.carries.shape[1:]))
+            self.last = np.full((streams, self.last.shape[1]), np.nan)
+            self.schedule = np.zeros((streams, 3))
+            self.schedule[:, _AGE] = age
+            self.schedule[:, _BLOCK] = np.arange(streams)
+
+    def add(
+        self, batch: Batch, terms: Terms, rule: tuple[float, float, bool], forgetting: float
+    ) -> int:
+        """Add a batch under ``rule``, which is (γ, λ, gram). Return the number of explosions."""
+        weights, memory = _UNWEIGHTED, math.inf
+        if forgetting < 1:
+            weights, memory = forgetting ** (batch.duration - 1 - batch.time), 1 / (1 - forgetting)
+            for sums in self.blocks:
+                sums *= forgetting**batch.duration
+        pieces = np.empty((len(batch.cost) // SHORTEST_SEGMENT + 2 * len(self.last), 4), np.intp)
+        count = _plan(batch.bounds, self.schedule, len(self.blocks.matrix), memory, pieces)
+        rows = (*terms, batch.successor, batch.fresh, batch.terminated, batch.cost, weights)
+        return accumulate(rows, rule, pieces[:count], self.carries, self.blocks)
+
+    def scale(self, factor: float) -> None:
+        """Multiply the weight of all that has been added."""
+        for sums in self.blocks:
+            sums *= factor
+        self.schedule[:, [_AGE, _LEFT]] = np.floor(self.schedule[:, [_AGE, _LEFT]] * factor)
+
+    def total(self) -> Sums:
+        """Return the sums over all blocks."""
+        return Sums(*(sums.sum(axis=0) for sums in self.blocks))
+
+    def arrays(self) -> dict[str, Any]:
+        """Return the whole state, for ``from_arrays``."""
+        streams = {"carries": self.carries, "last": self.last, "schedule": self.schedule}
+        return self.blocks._asdict() | streams
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array]) -> "Accumulator":
+        """Rebuild an accumulator. Kernels check no bounds, so the shapes are checked here."""
+        streams, trace_rows, width = arrays["carries"].shape
+        new = cls(trace_rows, arrays["last"].shape[1], width - 1)
+        new.use_streams(streams)
+        for name, target in new.arrays().items():
+            if arrays[name].shape != target.shape:
+                raise IndexError(f"{name} has shape {arrays[name].shape}, not {target.shape}")
+            target[...] = arrays[name]
+        return new
+
+
+@kernel
+def _plan(bounds: Index, schedule: Array, blocks: int, memory: float, pieces: Index) -> int:
+    """Cut each stream's rows where its segments end, and return the number of pieces."""
+    streams, count = len(schedule), 0
+    turns = max(blocks // streams, 1)
+    for stream in range(streams):
+        start, state = bounds[stream], schedule[stream]
+        while start < bounds[stream + 1]:
+            if state[_LEFT] <= 0:
+                state[_LEFT] = max(SHORTEST_SEGMENT, 2 * min(state[_AGE], memory) // turns)
+                state[_BLOCK] = (state[_BLOCK] + streams) % (streams * turns)
+            stop = min(start + int(state[_LEFT]), bounds[stream + 1])
+            pieces[count, 0], pieces[count, 1], pieces[count, 2] = start, stop, stream
+            pieces[count, 3] = int(state[_BLOCK]) % blocks
+            state[_LEFT] -= stop - start
+            state[_AGE] += stop - start
+            start, count = stop, count + 1
+    return count

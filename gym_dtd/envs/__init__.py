@@ -1,0 +1,1 @@
+"""Environments that expose their derivatives, and ways to give derivatives to others."""

@@ -1,0 +1,163 @@
+"""The info contract: the derivatives of one transition, with its noise held fixed.
+
+=========================  =======  ============================================
+``jacobian``               (ℓ, ℓ)   ``[i, j] = ∂x'_i/∂x_j``, action held fixed
+``action_jacobian``        (ℓ, m)   ``∂x'_i/∂u_j``
+``cost``                   float    ``−reward``
+``cost_gradient``          (ℓ,)     ``∂c/∂x``
+``cost_action_gradient``   (m,)     ``∂c/∂u``
+=========================  =======  ============================================
+"""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
+
+from gym_dtd._checks import Array, floats
+from gym_dtd._jit import Compiled, kernel
+
+DERIVATIVE_KEYS = ("jacobian", "action_jacobian", "cost_gradient", "cost_action_gradient")
+INFO_KEYS = ("cost", *DERIVATIVE_KEYS)
+
+
+class Transitions(NamedTuple):
+    """T steps as arrays, in the order of a critic's arguments: ``critic.fit(*transitions)``."""
+
+    obs: Array
+    action: Array
+    next_obs: Array
+    reward: Array
+    terminated: NDArray[np.bool_]
+    truncated: NDArray[np.bool_]
+    info: dict[str, Array]
+
+
+def info_shapes(state_size: int, action_size: int) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each key's value for one transition."""
+    return {
+        "cost": (),
+        "jacobian": (state_size, state_size),
+        "action_jacobian": (state_size, action_size),
+        "cost_gradient": (state_size,),
+        "cost_action_gradient": (action_size,),
+    }
+
+
+def missing_key(key: str) -> ValueError:
+    """Return the error for an ``info`` that lacks ``key``."""
+    return ValueError(
+        f"info has no {key!r}. The environment must fill {', '.join(INFO_KEYS)} at every step. "
+        "If it has no derivatives, wrap it in gym_dtd.FiniteDifferences(env), or use LSTD."
+    )
+
+
+def read_info(
+    info: Mapping[str, Any], state_size: int, action_size: int, leading: tuple[int, ...] = ()
+) -> dict[str, Array]:
+    """Return the contract's keys as float64 arrays, after checking their shapes."""
+    arrays = {}
+    for key, shape in info_shapes(state_size, action_size).items():
+        if key not in info:
+            raise missing_key(key)
+        arrays[key] = floats(f"info[{key!r}]", info[key])
+        if arrays[key].shape != (*leading, *shape):
+            raise ValueError(
+                f"info[{key!r}] has shape {arrays[key].shape}. With {state_size} state and "
+                f"{action_size} action coordinates it must have shape {(*leading, *shape)}."
+            )
+    return arrays
+
+
+def close_loop(info: Mapping[str, Array], policy_jacobian: Array) -> tuple[Array, Array]:
+    """Return ``A = a_x + a_u f_x`` (…, ℓ, ℓ) and ``g = c_x + f_xᵀ c_u`` (…, ℓ).
+
+    ``policy_jacobian`` is f_x, of shape (…, m, ℓ).
+    """
+    *leading, action_size, size = policy_jacobian.shape
+    if info["action_jacobian"].shape != (*leading, size, action_size):
+        raise ValueError(
+            f"The policy's Jacobian has shape {policy_jacobian.shape}, which does not fit "
+            f"info['action_jacobian'] of shape {info['action_jacobian'].shape}. "
+            "Use a policy with as many outputs as the environment has actions."
+        )
+    flat = [np.ascontiguousarray(info[key]).reshape(-1) for key in DERIVATIVE_KEYS]
+    jacobian, gradient = np.empty((*leading, size, size)), np.empty((*leading, size))
+    _chain_rule(size == action_size == 1)(
+        size, action_size, *flat, policy_jacobian.ravel(), jacobian.ravel(), gradient.ravel()
+    )
+    return jacobian, gradient
+
+
+@functools.cache
+def _chain_rule(scalar: bool) -> Compiled:
+    def chain_rule(
+        size: int,
+        action_size: int,
+        a_x: Array,
+        a_u: Array,
+        c_x: Array,
+        c_u: Array,
+        f_x: Array,
+        jacobian: Array,
+        gradient: Array,
+    ) -> None:
+        # Flat arrays and constant sizes let LLVM vectorise the scalar case over time.
+        if scalar:
+            size = action_size = 1
+        for t in range(gradient.size // size):
+            for j in range(size):
+                total = c_x[t * size + j]
+                for k in range(action_size):
+                    total += c_u[t * action_size + k] * f_x[(t * action_size + k) * size + j]
+                gradient[t * size + j] = total
+                for i in range(t * size, (t + 1) * size):
+                    total = a_x[i * size + j]
+                    for k in range(action_size):
+                        total += a_u[i * action_size + k] * f_x[(t * action_size + k) * size + j]
+                    jacobian[i * size + j] = total
+
+    return kernel(chain_rule)
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """Yield ``env`` and all that it wraps, from the outside in."""
+    yield env
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        env = env.env
+        yield env
+
+
+def refuse_stale_wrappers(env: Any) -> None:
+    """Raise if a wrapper changes observations, actions or rewards but leaves ``info`` as it was.
+
+    A wrapper that fills or corrects the derivatives itself sets ``provides_derivatives = True``.
+    What lies inside such a wrapper is its own business.
+    """
+    for layer in layers(env):
+        if getattr(layer, "provides_derivatives", False):
+            return
+        if isinstance(layer, _STALE_WRAPPERS):
+            name = type(layer).__name__
+            raise ValueError(
+                f"The wrapper {name} changes observations, actions or rewards, so the derivatives "
+                f"in info no longer describe them. Remove {name}. If it does apply the chain rule "
+                "to info, give it the attribute provides_derivatives = True."
+            )
+
+
+_STALE_WRAPPERS = (
+    gym.ObservationWrapper,
+    gym.ActionWrapper,
+    gym.RewardWrapper,
+    gym.wrappers.NormalizeReward,
+    gym.wrappers.FrameStackObservation,
+    gym.wrappers.MaxAndSkipObservation,
+    gym.wrappers.Autoreset,
+    gym.vector.VectorObservationWrapper,
+    gym.vector.VectorActionWrapper,
+    gym.vector.VectorRewardWrapper,
+)

@@ -1,0 +1,106 @@
+"""A model as a Gymnasium environment."""
+
+import functools
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_dtd import _checks
+from gym_dtd._checks import MAX_MAGNITUDE, Array, UnstableError
+from gym_dtd._jit import Compiled, kernel
+from gym_dtd.envs import rendering
+from gym_dtd.envs.model import Model
+
+
+class ModelEnv(gym.Env[Array, Array]):
+    """Steps a model. All that changes is ``state``, ``position`` (in a recording) and the RNG.
+
+    ``reset(options={"state": x})`` chooses the first state. A recording is the counterpart of
+    the random stream: a seeded reset rewinds it, and an unseeded one carries on. Its last value
+    truncates the episode.
+    """
+
+    metadata = rendering.METADATA
+
+    def __init__(self, model: Model, render_mode: str | None = None) -> None:
+        self.model = model
+        self.observation_space, self.action_space = model.spaces()
+        self.render_mode = rendering.checked_mode(render_mode)
+        self.state = np.zeros(model.state_size)
+        self.position = 0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.state = self.model.initial_states(self.np_random, 1, options)[0]
+        if seed is not None:
+            self.position = 0
+        return self.state.copy(), {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        model, state = self.model, np.asarray(self.state, np.float64)
+        size, action_size = model.state_size, model.action_size
+        if type(action) is not np.ndarray or action.dtype != np.float64 or not action.ndim:
+            action = np.atleast_1d(_checks.floats("action", action))
+        if action.shape != (action_size,) or state.shape != (size,):
+            raise ValueError(
+                f"The action must have shape {(action_size,)} and the state {(size,)}, "
+                f"got {action.shape} and {state.shape}."
+            )
+        if not math.isfinite(sum(action.tolist())):
+            _checks.finite("action", action)
+        noise = model.noise.draw(self.np_random, 1, self.position)
+        next_state, c_x, c_u = np.empty(size), np.empty(size), np.empty(action_size)
+        a_x, a_u = np.empty((size, size)), np.empty((size, action_size))
+        cost = _single_step(model.transition)(
+            model.parameters, state, action, noise, next_state, a_x, a_u, c_x, c_u
+        )
+        if not abs(cost) < MAX_MAGNITUDE:
+            raise diverged(cost)
+        self.state = next_state
+        self.position += 1
+        length = model.noise.length
+        info = {
+            "jacobian": a_x,
+            "action_jacobian": a_u,
+            "cost": cost,
+            "cost_gradient": c_x,
+            "cost_action_gradient": c_u,
+        }
+        return next_state.copy(), -cost, False, bool(length and self.position % length == 0), info
+
+    def cost(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """Return the expected cost (N,) of states (N, ℓ) and actions (N, m)."""
+        return self.model.cost(_checks.floats("x", x), _checks.floats("u", u))
+
+    def render(self) -> Any:
+        return rendering.draw(self.model, self.state) if self.render_mode else None
+
+
+def diverged(cost: float) -> UnstableError:
+    """Return the error for a simulation whose cost has left the range of numbers."""
+    return UnstableError(
+        f"The cost has reached {cost:g}: the closed loop is unstable. Use a stabilising policy."
+    )
+
+
+@functools.cache
+def _single_step(transition: Compiled) -> Compiled:
+    def step_once(
+        parameters: Any,
+        x: Array,
+        u: Array,
+        noise: Array,
+        next_x: Array,
+        a_x: Array,
+        a_u: Array,
+        c_x: Array,
+        c_u: Array,
+    ) -> float:
+        return transition(parameters, x, u, noise[0], next_x, a_x, a_u, c_x, c_u)
+
+    return kernel(step_once)

@@ -1,0 +1,145 @@
+"""The linear-quadratic problem."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_dtd import _checks
+from gym_dtd._checks import Array, UnstableError
+from gym_dtd._jit import formula
+from gym_dtd.envs.env import ModelEnv
+from gym_dtd.envs.model import Model
+from gym_dtd.envs.noise import Gaussian
+from gym_dtd.envs.vector import vectorised
+from gym_dtd.policies import ConstantPolicy, LinearPolicy
+
+
+class LinearModel(Model):
+    """See :class:`LinearEnv`."""
+
+    def __init__(self, max_action: float | None, **given: ArrayLike) -> None:
+        arrays = {name: _checks.finite(name, value) for name, value in given.items()}
+        sizes = [
+            len(arrays[name]) for name in ("a", "b", "q", "noise_std", "r") if arrays[name].ndim
+        ]
+        size = sizes[0] if sizes else 1
+        action_size = arrays["b"].shape[-1] if arrays["b"].ndim == 2 else size
+        self.a = _matrix("a", arrays["a"], size, size)
+        self.b = _matrix("b", arrays["b"], size, action_size)
+        q = _matrix("q", arrays["q"], size, size)
+        r = _matrix("r", arrays["r"], action_size, action_size)
+        self.q, self.r = (q + q.T) / 2, (r + r.T) / 2
+        if not arrays["noise_std"].ndim:
+            _checks.number("noise_std", arrays["noise_std"], 0)
+        self.noise_std = _matrix("noise_std", arrays["noise_std"], size, size)
+        spread = float(np.abs(self.noise_std).max())
+        if max_action is None:
+            max_action = 100 * max(spread, 1)
+        self.max_action = _checks.number("max_action", max_action, 0, strict=True)
+        self.noise = Gaussian(size)
+        self.parameters = (self.a, self.b, self.q, self.r, self.noise_std, self.max_action)
+        self.state_names, self.scale = [f"x[{i}]" for i in range(size)], 6 * (spread or 1)
+        bound = np.full(action_size, self.max_action)
+        super().__init__(size, -np.inf, -bound, bound)
+
+    @staticmethod
+    @formula
+    def transition(
+        parameters: Any,
+        x: Array,
+        u: Array,
+        noise: Array,
+        next_x: Array,
+        a_x: Array,
+        a_u: Array,
+        c_x: Array,
+        c_u: Array,
+    ) -> float:
+        a, b, q, r, noise_std, bound = parameters
+        cost = 0.0
+        for i in range(x.size):
+            moved = weighted = 0.0
+            for j in range(x.size):
+                moved += noise_std[i, j] * noise[j] + a[i, j] * x[j]
+                weighted += q[i, j] * x[j]
+                a_x[i, j] = a[i, j]
+            for k in range(u.size):
+                moved += b[i, k] * min(max(u[k], -bound), bound)
+                a_u[i, k] = b[i, k] if abs(u[k]) <= bound else 0.0
+            cost += x[i] * weighted
+            next_x[i], c_x[i] = moved, 2 * weighted
+        for k in range(u.size):
+            weighted = 0.0
+            for j in range(u.size):
+                weighted += r[k, j] * min(max(u[j], -bound), bound)
+            cost += min(max(u[k], -bound), bound) * weighted
+            c_u[k] = 2 * weighted if abs(u[k]) <= bound else 0.0
+        return cost
+
+    def _default_states(self, rng: np.random.Generator, count: int) -> Array:
+        return self.noise.draw(rng, count) @ self.noise_std.T
+
+    def gain_of(self, policy: Any) -> Array:
+        """Return K (m, ℓ) for a policy that is ``u = −K x`` plus a constant."""
+        gain = -policy.jacobian(np.zeros(self.state_size))
+        if gain.shape != self.b.T.shape:
+            raise ValueError(f"The policy's gain has shape {gain.shape}, not {self.b.T.shape}.")
+        return gain
+
+    def require_stable(self, policy: Any, gamma: float) -> None:
+        """The cost of linear feedback is finite if ``√γ (a − bK)`` has spectral radius below 1."""
+        if type(policy) not in (LinearPolicy, ConstantPolicy):
+            return
+        radius = np.abs(np.linalg.eigvals(self.a - self.b @ self.gain_of(policy))).max()
+        if gamma * radius**2 >= 1:
+            raise UnstableError(
+                f"The closed loop is unstable: a − b·gain has spectral radius {radius:.4g}. "
+                "Use a stabilising gain."
+            )
+
+
+def _matrix(name: str, value: Array, rows: int, columns: int) -> Array:
+    matrix = value * np.eye(rows, columns) if value.ndim == 0 else np.array(value, order="C")
+    if matrix.shape != (rows, columns) or not matrix.size:
+        raise ValueError(
+            f"{name} must be a number or a matrix of shape {(rows, columns)}, "
+            f"got shape {value.shape}."
+        )
+    return matrix
+
+
+class LinearEnv(ModelEnv):
+    """``gym_dtd/LinearAR-v0``: a linear system with quadratic cost.
+
+    Dynamics:
+        ``x' = a x + b u + noise_std n``, with standard normal ``n``. The defaults and zero action
+        give the paper's autoregressive process.
+    Observation:
+        The state ``x``, of shape (ℓ,). It starts as one draw of the noise.
+    Action:
+        ``u``, of shape (m,), clipped to ``±max_action``.
+    Cost:
+        ``xᵀq x + uᵀr u``. The reward is its negative.
+    Episode end:
+        It never terminates. ``gym.make`` truncates after 1,000 steps.
+    Arguments:
+        ``a``, ``b``, ``q``, ``r`` and ``noise_std`` are matrices, or numbers that multiply the
+        identity. ``max_action`` defaults to 100, times the largest ``noise_std`` if that is over 1.
+    """
+
+    def __init__(
+        self,
+        a: ArrayLike = 0.7,
+        b: ArrayLike = 1.0,
+        q: ArrayLike = 1.0,
+        r: ArrayLike = 1.0,
+        noise_std: ArrayLike = 1.0,
+        max_action: float | None = None,
+        render_mode: str | None = None,
+    ) -> None:
+        model = LinearModel(max_action, a=a, b=b, q=q, r=r, noise_std=noise_std)
+        super().__init__(model, render_mode)
+
+
+make_vector = vectorised(LinearEnv)

@@ -1,0 +1,233 @@
+"""Long runs of a policy: compiled where the environment and the policy are built in."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box
+
+from gym_dtd import _checks
+from gym_dtd._checks import MAX_MAGNITUDE, Array
+from gym_dtd._jit import Compiled, kernel
+from gym_dtd.envs.contract import INFO_KEYS, Transitions, layers, refuse_stale_wrappers
+from gym_dtd.envs.env import ModelEnv, diverged
+from gym_dtd.envs.model import Model
+from gym_dtd.policies import CompiledPolicy, ConstantPolicy, Policy, as_policy
+
+_TRANSPARENT = (
+    gym.wrappers.TimeLimit,
+    gym.wrappers.OrderEnforcing,
+    gym.wrappers.PassiveEnvChecker,
+    gym.wrappers.RecordEpisodeStatistics,
+)
+
+
+def rollout(
+    env: gym.Env[Any, Any] | str,
+    policy: Policy | None = None,
+    *,
+    steps: int,
+    seed: int | None = None,
+) -> Transitions:
+    """Follow ``policy`` (by default, zero action) for ``steps`` steps after ``reset(seed=seed)``.
+
+    A built-in environment gives one unbroken path, with its time limit lifted. Any other is
+    reset whenever an episode ends.
+
+    >>> from gym_dtd import SqrtPolicy
+    >>> path = rollout("gym_dtd/SpeedScaling-v0", SqrtPolicy(0.5), steps=100, seed=0)
+    >>> path.obs.shape, path.info["jacobian"].shape
+    ((100, 1), (100, 1, 1))
+    """
+    env = as_env(env)
+    return simulator([env], [seed]).run(policy_or_zero(env, policy), steps)[0]
+
+
+def as_env(env: Any) -> gym.Env[Any, Any]:
+    """Return the single environment that ``env`` is, names, or makes when called."""
+    if isinstance(env, str):
+        env = gym.make(env)
+    elif callable(env):
+        env = env()
+    if not isinstance(env, gym.Env):
+        raise TypeError(
+            f"env must be one Gymnasium environment, its id, or a function that makes one, got "
+            f"{env!r}. Use gym.make, not gym.make_vec."
+        )
+    return env
+
+
+def policy_or_zero(env: gym.Env[Any, Any], policy: Any) -> Policy:
+    """Return ``policy``, or zero action if it is ``None``."""
+    if policy is not None:
+        return as_policy(policy)
+    return ConstantPolicy(np.zeros(env.action_space.shape or 1).ravel())
+
+
+def builtin_model(env: gym.Env[Any, Any]) -> Model | None:
+    """Return the model of a built-in environment that nothing has altered, or else ``None``."""
+    *wrappers, core = layers(env)
+    plain = isinstance(core, ModelEnv) and type(core).__module__.startswith("gym_dtd.")
+    return core.model if plain and all(type(w) in _TRANSPARENT for w in wrappers) else None
+
+
+def simulator(
+    envs: Sequence[gym.Env[Any, Any]], seeds: Sequence[int | None], derivatives: bool = True
+) -> "ModelSimulator | EnvSimulator":
+    """Start one run for each seed. With ``derivatives``, stale ones are refused."""
+    model = builtin_model(envs[0])
+    return ModelSimulator(model, seeds) if model else EnvSimulator(envs, seeds, derivatives)
+
+
+class ModelSimulator:
+    """Runs of a model. Each follows the path that the environment takes from the same seed."""
+
+    def __init__(self, model: Model, seeds: Sequence[int | None]) -> None:
+        self.model = model
+        self.rngs = [np.random.default_rng(seed) for seed in seeds]
+        self.position = 0
+        self.reset()
+
+    def reset(self) -> None:
+        """Start new episodes, without reseeding."""
+        self.state = np.vstack([self.model.initial_states(rng, 1) for rng in self.rngs])
+
+    def run(self, policy: Policy, steps: int) -> list[Transitions]:
+        """Return the next ``steps`` transitions of each run."""
+        states, actions, info = self.advance(policy, steps)
+        paths = []
+        for run, path in enumerate(states):
+            own = {key: value[run] for key, value in info.items()}
+            terminated, truncated = np.zeros((2, len(path) - 1), bool)
+            obs, next_obs = path[:-1], path[1:].copy()
+            paths.append(
+                Transitions(obs, actions[run], next_obs, -own["cost"], terminated, truncated, own)
+            )
+        return paths
+
+    def advance(self, policy: Policy, steps: int) -> tuple[Array, Array, dict[str, Array]]:
+        """Return states (runs, steps + 1, ℓ), actions (runs, steps, m) and the info arrays."""
+        model, runs = self.model, len(self.rngs)
+        steps = _checked_steps(steps, runs, model.state_size, model.action_size)
+        first_action = policy(self.state)
+        if first_action.shape != (runs, model.action_size):
+            raise ValueError(
+                f"The policy gives {first_action.shape[-1]} action coordinates, and the "
+                f"environment takes {model.action_size}."
+            )
+        draws = [model.noise.draw(rng, steps, self.position) for rng in self.rngs]
+        noise = draws[0][None] if runs == 1 else np.stack(draws)
+        states = np.empty((runs, steps + 1, model.state_size))
+        states[:, 0] = self.state
+        actions = np.empty((runs, steps, model.action_size))
+        info = model.empty_info(runs, steps)
+        if isinstance(policy, CompiledPolicy):
+            sized = policy._for_size(model.state_size)
+            scalar = model.state_size == model.action_size == 1
+            slope = np.empty((model.action_size, model.state_size))
+            _closed_loop_kernel(model.transition, sized._act, scalar)(
+                model.parameters, sized._parameters, noise, states, actions, slope, *info.values()
+            )
+        else:
+            for t in range(steps):
+                actions[:, t] = _checks.finite("The policy's action", policy(states[:, t]))
+                states[:, t + 1], values = model.step(states[:, t], actions[:, t], noise[:, t])
+                for key, value in values.items():
+                    info[key][:, t] = value
+        worst = max(info["cost"].max(), np.abs(states[:, -1]).max())
+        if not worst < MAX_MAGNITUDE:
+            raise diverged(worst)
+        self.state, self.position = states[:, -1].copy(), self.position + steps
+        return states, actions, info
+
+
+@functools.cache
+def _closed_loop_kernel(transition: Compiled, act: Compiled, scalar: bool) -> Compiled:
+    def simulate(
+        model: Any,
+        policy: Any,
+        noise: Array,
+        x: Array,
+        u: Array,
+        f_x: Array,
+        cost: Array,
+        a_x: Array,
+        a_u: Array,
+        c_x: Array,
+        c_u: Array,
+    ) -> None:
+        if scalar and (x.shape[2] != 1 or u.shape[2] != 1):
+            return  # Never taken; it lets LLVM drop the formulas' loops.
+        for n in range(len(x)):
+            for t in range(u.shape[1]):
+                act(policy, x[n, t], u[n, t], f_x)
+                outputs = x[n, t + 1], a_x[n, t], a_u[n, t], c_x[n, t], c_u[n, t]
+                cost[n, t] = transition(model, x[n, t], u[n, t], noise[n, t], *outputs)
+
+    return kernel(simulate, nogil=True)
+
+
+class EnvSimulator:
+    """Runs of any environments with Box observations. The policy sees all runs at once."""
+
+    def __init__(
+        self, envs: Sequence[gym.Env[Any, Any]], seeds: Sequence[int | None], derivatives: bool
+    ) -> None:
+        if not isinstance(envs[0].observation_space, Box):
+            raise TypeError(f"Observations must be a Box, got {envs[0].observation_space}.")
+        if derivatives:
+            refuse_stale_wrappers(envs[0])
+        self.envs, self.keys = envs, INFO_KEYS if derivatives else ()
+        self.lifts_time_limit = isinstance(envs[0].unwrapped, ModelEnv)
+        self.state = np.array(
+            [np.ravel(env.reset(seed=seed)[0]) for env, seed in zip(envs, seeds, strict=True)],
+            float,
+        )
+
+    def reset(self) -> None:
+        """Start new episodes, without reseeding."""
+        self.state = np.array([np.ravel(env.reset()[0]) for env in self.envs], float)
+
+    def run(self, policy: Policy, steps: int) -> list[Transitions]:
+        """Return the next ``steps`` transitions of each run."""
+        space = self.envs[0].action_space
+        action_size = int(np.prod(space.shape or 1))
+        steps = _checked_steps(steps, *self.state.shape, action_size)
+        logs: list[list[tuple[Any, ...]]] = [[] for _ in self.envs]
+        for _ in range(steps):
+            states, actions = self.state.copy(), policy(self.state)
+            for run, (env, action) in enumerate(zip(self.envs, actions, strict=True)):
+                sent = action.reshape(space.shape or ()).copy()
+                obs, reward, terminated, truncated, info = env.step(
+                    sent if isinstance(space, Box) else sent.astype(space.dtype)[()]
+                )
+                truncated = truncated and not self.lifts_time_limit
+                obs = np.array(obs, float).ravel()
+                kept = {key: np.array(info[key], float) for key in self.keys if key in info}
+                logs[run].append((states[run], action, obs, reward, terminated, truncated, kept))
+                self.state[run] = np.ravel(env.reset()[0]) if terminated or truncated else obs
+        return [_stack(log) for log in logs]
+
+
+def _stack(log: list[tuple[Any, ...]]) -> Transitions:
+    obs, action, next_obs, reward, terminated, truncated, infos = zip(*log, strict=True)
+    keys = [key for key in INFO_KEYS if all(key in info for info in infos)]
+    return Transitions(
+        np.array(obs),
+        np.array(action),
+        np.array(next_obs),
+        np.array(reward, float),
+        np.array(terminated, bool),
+        np.array(truncated, bool),
+        {key: np.array([info[key] for info in infos]) for key in keys},
+    )
+
+
+def _checked_steps(steps: int, runs: int, state_size: int, action_size: int) -> int:
+    steps = _checks.count("steps", steps)
+    entries = runs * steps * (state_size + 4) * (state_size + action_size)
+    remedy = "Use fewer steps, or replicate(), whose memory does not grow with them."
+    _checks.fits_in_memory(f"{steps:,} steps", entries, remedy)
+    return steps

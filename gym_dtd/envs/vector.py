@@ -1,0 +1,139 @@
+"""A model as a Gymnasium vector environment: one compiled call steps all copies."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from gym_dtd import _checks
+from gym_dtd._checks import MAX_MAGNITUDE, Array
+from gym_dtd.envs import rendering
+from gym_dtd.envs.env import ModelEnv, diverged
+from gym_dtd.envs.model import Model
+
+Mask = NDArray[np.bool_]
+
+
+class ModelVectorEnv(VectorEnv[Array, Array, Any]):
+    """``num_envs`` copies of a model, which draw their noise from one generator.
+
+    Each ``autoreset_mode`` fills ``info`` as ``SyncVectorEnv`` does.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+    ) -> None:
+        self.model = model
+        self.num_envs = _checks.count("num_envs", num_envs, 1, 10**7)
+        self.max_episode_steps = None
+        if max_episode_steps not in (None, -1):  # gym.make also reads -1 as no limit.
+            self.max_episode_steps = _checks.count("max_episode_steps", max_episode_steps)
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = rendering.METADATA | {"autoreset_mode": self.autoreset_mode}
+        self.render_mode = rendering.checked_mode(render_mode)
+        self.single_observation_space, self.single_action_space = model.spaces()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.state = np.zeros((self.num_envs, model.state_size))
+        self._position = np.zeros(self.num_envs, np.int64)
+        self._elapsed = np.zeros(self.num_envs, np.int64)
+        self._finished = np.zeros(self.num_envs, bool)
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        if np.ndim(seed):
+            seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
+        super().reset(seed=seed)
+        chosen = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {chosen!r}.")
+        self._restart(chosen, options)
+        if seed is not None:
+            self._position[chosen] = 0
+        return self.state.copy(), {}
+
+    def step(self, actions: Array) -> tuple[Array, Array, Mask, Mask, dict[str, Any]]:
+        actions = _checks.finite("actions", actions)
+        if actions.ndim == 1:
+            actions = actions[:, None]
+        waiting = self._finished
+        if self.autoreset_mode is AutoresetMode.DISABLED and waiting.any():
+            raise ValueError(
+                f"Environments {np.flatnonzero(waiting).tolist()} have finished. "
+                "Call reset(options={'reset_mask': terminated | truncated}) first."
+            )
+        noise = self.model.noise.draw(self.np_random, self.num_envs, self._position)
+        next_state, values = self.model.step(self.state, actions, noise)
+        if not values["cost"].max() < MAX_MAGNITUDE:
+            raise diverged(values["cost"].max())
+        self.state, stepped = next_state, ~waiting
+        self._position += stepped
+        self._elapsed += stepped
+        truncated = np.zeros(self.num_envs, bool)
+        if self.max_episode_steps:
+            truncated |= self._elapsed >= self.max_episode_steps
+        if self.model.noise.length:
+            truncated |= self._position % self.model.noise.length == 0
+        truncated &= stepped
+        rewards = np.where(stepped, -values["cost"], 0.0)
+
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+            final_obs = np.full(self.num_envs, None, object)
+            for index in np.flatnonzero(truncated):
+                final_obs[index] = next_state[index].copy()
+            info = _masked(values, ~truncated)
+            info |= {"final_obs": final_obs, "final_info": _masked(values, truncated)}
+            info |= {"_final_obs": truncated.copy(), "_final_info": truncated.copy()}
+            self._restart(truncated)
+        else:
+            info = _masked(values, stepped)
+            if waiting.any():
+                self._restart(waiting)
+            self._finished = truncated.copy()
+        return self.state.copy(), rewards, np.zeros(self.num_envs, bool), truncated, info
+
+    def render(self) -> Any:
+        if not self.render_mode:
+            return None
+        return tuple(rendering.draw(self.model, state) for state in self.state)
+
+    def _restart(self, chosen: Mask, options: dict[str, Any] | None = None) -> None:
+        self.state[chosen] = self.model.initial_states(self.np_random, int(chosen.sum()), options)
+        self._elapsed[chosen] = 0
+        self._finished = self._finished & ~chosen
+
+
+def _masked(values: dict[str, Array], present: Mask) -> dict[str, Any]:
+    """Return Gymnasium's batched info: zeros where absent, and a mask ``_key`` for each key."""
+    if not present.all():
+        if not present.any():
+            return {}
+        values = {key: value.copy() for key, value in values.items()}
+        for value in values.values():
+            value[~present] = 0.0
+    return values | {f"_{key}": present.copy() for key in values}
+
+
+def vectorised(single: Callable[..., ModelEnv]) -> Callable[..., ModelVectorEnv]:
+    """Return the vector entry point that takes the keywords of ``single``."""
+
+    def create(
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **keywords: Any,
+    ) -> ModelVectorEnv:
+        model = single(**keywords).model
+        return ModelVectorEnv(model, num_envs, max_episode_steps, autoreset_mode, render_mode)
+
+    return create

@@ -1,0 +1,292 @@
+"""Policies f: ℝ^ℓ → ℝ^m with their Jacobians.
+
+``policy(x)`` maps (…, ℓ) to (…, m). ``policy.jacobian(x)`` maps it to (…, m, ℓ), with
+``[i, j] = ∂f_i/∂x_j``. At a kink it is the derivative from the right, as in the paper.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_dtd import _checks, _storage
+from gym_dtd._checks import Array
+from gym_dtd._jit import Compiled, formula, kernel
+from gym_dtd._parts import Part, call_on_rows, is_builtin
+from gym_dtd.bases import Basis, as_basis
+
+
+class Policy(Part):
+    """The base class. For your own rule, use :class:`FunctionPolicy`."""
+
+    _state_size: int | None = None
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Return the action f(x), of shape (…, m)."""
+        rows, leading = _checks.states(x, self._state_size, self)
+        actions = self._actions(rows)
+        return actions.reshape(*leading, actions.shape[-1])
+
+    def jacobian(self, x: ArrayLike) -> Array:
+        """Return ∂f/∂x, of shape (…, m, ℓ)."""
+        rows, leading = _checks.states(x, self._state_size, self)
+        jacobians = self._evaluate(rows)[1]
+        return jacobians.reshape(*leading, *jacobians.shape[1:])
+
+    def save(self, path: _storage.File) -> None:
+        """Write the policy to a file, atomically. Code of your own is not stored."""
+        if not hasattr(self, "_arguments") or type(self) not in Part.by_name.values():
+            raise ValueError(f"{self} is your own code, so there is nothing to save.")
+        _storage.write(path, "policy", {"class": type(self).__name__, **self._arguments})
+
+    @classmethod
+    def load(cls, path: _storage.File, **own: Any) -> "Policy":
+        """Read a saved policy. If it holds functions of your own, pass them by keyword."""
+        with _storage.read(path, "policy", own) as content:
+            policy = Part.by_name[content.pop("class")]._restore(content)
+        if not isinstance(policy, cls):
+            raise ValueError(f"{path} holds a {type(policy).__name__}. Use Policy.load(path).")
+        return policy
+
+    def _evaluate(self, rows: Array) -> tuple[Array, Array]:
+        """Return the actions (N, m) and the Jacobians (N, m, ℓ) at states (N, ℓ)."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__ and jacobian.")
+
+    def _actions(self, rows: Array) -> Array:
+        return self._evaluate(rows)[0]
+
+
+class CompiledPolicy(Policy):
+    """A policy given by a formula ``_act(parameters, x, u, jacobian)`` that simulators inline."""
+
+    _act: Compiled
+    _parameters: tuple[Any, ...]
+    _action_size = 1
+
+    def _evaluate(self, rows: Array) -> tuple[Array, Array]:
+        sized = self._for_size(rows.shape[1])
+        actions = np.empty((len(rows), sized._action_size))
+        jacobians = np.empty((*actions.shape, rows.shape[1]))
+        scalar = rows.shape[1] == sized._action_size == 1
+        _act_kernel(self._act, scalar)(sized._parameters, rows, actions, jacobians)
+        return actions, jacobians
+
+    def _for_size(self, size: int) -> "CompiledPolicy":
+        """Return the policy whose ``_parameters`` suit states of this size."""
+        return self
+
+
+@functools.cache
+def _act_kernel(act: Compiled, scalar: bool) -> Compiled:
+    def act_on_rows(parameters: Any, x: Array, u: Array, jacobians: Array) -> None:
+        if scalar and (x.shape[1] != 1 or u.shape[1] != 1):
+            return  # Never taken; it lets LLVM drop the formula's loops.
+        for n in range(len(x)):
+            act(parameters, x[n], u[n], jacobians[n])
+
+    return kernel(act_on_rows)
+
+
+class SqrtPolicy(CompiledPolicy):
+    """The paper's speed ``u = min(x, 1 + ε √x)``.
+
+    >>> SqrtPolicy(0.5)([4.0])
+    array([2.])
+    """
+
+    epsilon: float
+    _state_size = 1
+
+    def __init__(self, epsilon: float = 0.5) -> None:
+        self._define(epsilon=_checks.number("epsilon", epsilon, 0))
+        self._parameters = (self.epsilon,)
+
+    @staticmethod
+    @formula
+    def _act(parameters: Any, x: Array, u: Array, jacobian: Array) -> None:
+        (epsilon,), workload = parameters, x[0]
+        root = math.sqrt(max(workload, 0.0))
+        speed = 1 + epsilon * root
+        u[0] = min(workload, speed)
+        jacobian[0, 0] = 1.0 if workload < speed else 0.5 * epsilon / root
+
+
+class LinearPolicy(CompiledPolicy):
+    """State feedback ``u = −gain x``. ``gain`` is (m, ℓ), or a number times the identity."""
+
+    gain: Array
+
+    def __init__(self, gain: ArrayLike) -> None:
+        given = _checks.finite("gain", gain)
+        if given.ndim > 2 or not given.size:
+            raise ValueError(f"gain must be a number or have shape (m, ℓ), got {given.shape}.")
+        matrix = np.array(given, ndmin=2, order="C")
+        self._define(gain=matrix if given.ndim else given)
+        self._parameters = (matrix,)
+        self._action_size = len(matrix)
+        self._state_size = matrix.shape[1] if given.ndim else None
+
+    def _for_size(self, size: int) -> "LinearPolicy":
+        return self if self.gain.ndim or size == 1 else LinearPolicy(self.gain * np.eye(size))
+
+    @staticmethod
+    @formula
+    def _act(parameters: Any, x: Array, u: Array, jacobian: Array) -> None:
+        (gain,) = parameters
+        for i in range(u.size):
+            total = 0.0
+            for j in range(x.size):
+                total -= gain[i, j] * x[j]
+                jacobian[i, j] = -gain[i, j]
+            u[i] = total
+
+
+class ConstantPolicy(CompiledPolicy):
+    """The same ``action`` in every state. Give it to a critic whose actions are pure noise, too."""
+
+    action: Array
+
+    def __init__(self, action: ArrayLike) -> None:
+        given = np.array(_checks.finite("action", action), ndmin=1)
+        if given.ndim != 1 or not given.size:
+            raise ValueError(f"action must be a number or have shape (m,), got {given.shape}.")
+        self._define(action=given)
+        self._parameters = (given,)
+        self._action_size = given.size
+
+    @staticmethod
+    @formula
+    def _act(parameters: Any, x: Array, u: Array, jacobian: Array) -> None:
+        for i in range(u.size):
+            u[i] = parameters[0][i]
+            for j in range(x.size):
+                jacobian[i, j] = 0.0
+
+
+class TablePolicy(CompiledPolicy):
+    """Straight lines between the points ``(states[k], actions[k])``, and level beyond them.
+
+    >>> TablePolicy([0, 2, 6], [0, 2, 4])([3.0])
+    array([2.5])
+    """
+
+    states: Array
+    actions: Array
+    _state_size = 1
+
+    def __init__(self, states: ArrayLike, actions: ArrayLike) -> None:
+        x, u = _checks.finite("states", states), _checks.finite("actions", actions)
+        if x.ndim != 1 or x.shape != u.shape or x.size < 2:
+            raise ValueError(
+                f"states and actions need one shape (k,), k ≥ 2, got {x.shape} and {u.shape}."
+            )
+        stalled = np.diff(x, prepend=-np.inf) <= 0
+        if stalled.any():
+            raise ValueError(
+                f"states must increase, but {_checks.first_entry('states', x, stalled)}."
+            )
+        self._define(states=x, actions=u)
+        self._parameters = (x.copy(), u.copy(), np.append(np.diff(u) / np.diff(x), 0.0))
+
+    @staticmethod
+    @formula
+    def _act(parameters: Any, x: Array, u: Array, jacobian: Array) -> None:
+        states, actions, slopes = parameters
+        low, high = 0, states.size
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if states[middle] <= x[0] else (low, middle)
+        slope = slopes[low] if x[0] >= states[0] else 0.0
+        u[0] = actions[low] + slope * (x[0] - states[low])
+        jacobian[0, 0] = slope
+
+
+class BaseStockPolicy(CompiledPolicy):
+    """Order up to ``level``: ``u = (level − Σx)⁺``, and at most ``cap`` if one is given.
+
+    >>> BaseStockPolicy(16, cap=6)([[3.0, 5.0], [9.0, 5.0]])
+    array([[6.],
+           [2.]])
+    """
+
+    level: float
+    cap: float | None
+
+    def __init__(self, level: float, cap: float | None = None) -> None:
+        cap = None if cap is None else _checks.number("cap", cap, 0)
+        self._define(level=_checks.number("level", level, 0), cap=cap)
+        self._parameters = (self.level, math.inf if cap is None else cap)
+
+    @staticmethod
+    @formula
+    def _act(parameters: Any, x: Array, u: Array, jacobian: Array) -> None:
+        shortfall, cap = parameters
+        for j in range(x.size):
+            shortfall -= x[j]
+        u[0] = min(max(shortfall, 0.0), cap)
+        for j in range(x.size):
+            jacobian[0, j] = -1.0 if 0 < shortfall <= cap else 0.0
+
+
+class FunctionPolicy(Policy):
+    """Your own rule: ``function`` gives (N, m) and ``jacobian`` (N, m, ℓ) for states (N, ℓ).
+
+    With ``vectorized=False`` they take one state (ℓ,) and give (m,) and (m, ℓ). Classical critics
+    need no ``jacobian``.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array], ArrayLike],
+        jacobian: Callable[[Array], ArrayLike] | None = None,
+        *,
+        vectorized: bool = True,
+    ) -> None:
+        self._function, self._jacobian, self._vectorized = function, jacobian, vectorized
+
+    def _actions(self, rows: Array) -> Array:
+        return call_on_rows(
+            self._function, rows, name="The policy", shape=("m",), vectorized=self._vectorized
+        )
+
+    def _evaluate(self, rows: Array) -> tuple[Array, Array]:
+        if self._jacobian is None:
+            raise ValueError("This policy has no Jacobian. Use FunctionPolicy(function, jacobian).")
+        actions = self._actions(rows)
+        name, shape = "The policy's Jacobian", (actions.shape[1], rows.shape[1])
+        return actions, call_on_rows(
+            self._jacobian, rows, name=name, shape=shape, vectorized=self._vectorized
+        )
+
+
+class CorrectedPolicy(Policy):
+    """``u = policy(x) + weightsᵀ ψ(x)``, with ``weights`` of shape (d, m)."""
+
+    policy: Policy
+    basis: Basis
+    weights: Array
+
+    def __init__(self, policy: Policy, basis: Basis, weights: ArrayLike) -> None:
+        weights = _checks.finite("weights", weights)
+        self._define(policy=as_policy(policy), basis=as_basis(basis), weights=weights)
+
+    def _actions(self, rows: Array) -> Array:
+        return self.policy(rows) + self.basis(rows) @ self.weights
+
+    def _evaluate(self, rows: Array) -> tuple[Array, Array]:
+        slopes = (self.basis.gradient(rows) @ self.weights).swapaxes(1, 2)
+        return self._actions(rows), self.policy.jacobian(rows) + slopes
+
+
+def as_policy(policy: Any) -> Policy:
+    """Return a built-in policy as it is, and any other callable with its shapes checked."""
+    if is_builtin(policy) and isinstance(policy, Policy):
+        return policy
+    if type(policy) in (FunctionPolicy, CorrectedPolicy):
+        return policy
+    if not callable(policy) or isinstance(policy, type) or is_builtin(policy):
+        raise TypeError(f"policy must be a policy, such as SqrtPolicy(0.5), got {policy!r}.")
+    return FunctionPolicy(policy, getattr(policy, "jacobian", None))
