@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # float64, unless a docstring says otherwise
 
 MAX_FEATURES = 4096
 MAX_ARRAY_BYTES = 8 * 2**30

@@ -50,8 +50,7 @@ def kernel(function: Compiled, signature: Any = None, **options: Any) -> Compile
     return jit()(function)
 
 
-@intrinsic(prefer_literal=True)
-def stack_zeros(_: Any, rows: Any, columns: Any) -> Any:
+def _stack_zeros(_: Any, rows: Any, columns: Any) -> Any:
     """Return a matrix of zeros, of constant shape, on the stack. LLVM can keep it in registers."""
     kind, shape = types.float64[:, ::1], (rows.literal_value, columns.literal_value)
 
@@ -67,6 +66,9 @@ def stack_zeros(_: Any, rows: Any, columns: Any) -> Any:
         return array._getvalue()
 
     return kind(rows, columns), generate
+
+
+stack_zeros: Compiled = intrinsic(prefer_literal=True)(_stack_zeros)
 
 
 def _ingredients(function: Compiled) -> Iterator[str]:

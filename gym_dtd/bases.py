@@ -215,7 +215,7 @@ class FourierBasis(_CosineBasis):
     def __init__(self, low: ArrayLike, high: ArrayLike, order: int) -> None:
         start, end = np.atleast_1d(_checks.finite("low", low), _checks.finite("high", high))
         if start.ndim != 1 or start.shape != end.shape or (start >= end).any():
-            raise ValueError(f"low and high need shape (ℓ,) and low < high, got {low} and {high}.")
+            raise ValueError(f"low and high need shape (ℓ,) and low < high, got {start} and {end}.")
         order = _checks.count("order", order, 1)
         remedy = "Lower the order, or use RandomFourierBasis."
         _checks.feature_count((order + 1) ** start.size, remedy)

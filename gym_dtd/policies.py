@@ -263,22 +263,30 @@ class FunctionPolicy(Policy):
 
 
 class CorrectedPolicy(Policy):
-    """``u = policy(x) + weightsᵀ ψ(x)``, with ``weights`` of shape (d, m)."""
+    """``u = policy(x) + weightsᵀ ψ(x)``, clipped to ``[low, high]``. ``weights`` is (d, m)."""
 
     policy: Policy
     basis: Basis
     weights: Array
+    low: Array
+    high: Array
 
-    def __init__(self, policy: Policy, basis: Basis, weights: ArrayLike) -> None:
-        weights = _checks.finite("weights", weights)
-        self._define(policy=as_policy(policy), basis=as_basis(basis), weights=weights)
+    def __init__(self, policy: Policy, basis: Basis, weights: Array, low: Array, high: Array):
+        self._define(
+            policy=as_policy(policy), basis=as_basis(basis), weights=weights, low=low, high=high
+        )
 
     def _actions(self, rows: Array) -> Array:
-        return self.policy(rows) + self.basis(rows) @ self.weights
+        return np.clip(self._unclipped(rows), self.low, self.high)
 
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
+        actions = self._actions(rows)
         slopes = (self.basis.gradient(rows) @ self.weights).swapaxes(1, 2)
-        return self._actions(rows), self.policy.jacobian(rows) + slopes
+        free = actions == self._unclipped(rows)
+        return actions, free[..., None] * (self.policy.jacobian(rows) + slopes)
+
+    def _unclipped(self, rows: Array) -> Array:
+        return self.policy(rows) + self.basis(rows) @ self.weights
 
 
 def as_policy(policy: Any) -> Policy:

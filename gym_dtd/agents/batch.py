@@ -45,7 +45,9 @@ def to_batch(steps: Steps, last: Array) -> Batch:
 
     def rows(array: np.ndarray) -> np.ndarray:
         flat = array.reshape(duration * streams, *array.shape[2:])
-        return np.require(flat, requirements="CW") if order is None else flat.take(order, axis=0)
+        return (
+            np.require(flat, requirements=["C", "W"]) if order is None else flat.take(order, axis=0)
+        )
 
     obs, next_obs = rows(steps.obs), rows(steps.next_obs)
     points = np.empty((2 * len(obs), obs.shape[1]))

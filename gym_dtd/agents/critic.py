@@ -1,7 +1,5 @@
 """The interface that all critics share: what they learn from, and what they report."""
 
-import copy
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -157,15 +155,11 @@ class Critic(Learner):
         assert self._accumulator
         return Solution(self._accumulator, self.gamma, self._ridge, not self._differential)
 
-    def _absorb_critic(self, other: Self | Any) -> None:
-        if self._accumulator is None:
-            self._accumulator, self._probe = copy.deepcopy(other._accumulator), other._probe
-            self._accumulator.last[:] = math.nan
-        else:
-            for mine, theirs in zip(
-                self._accumulator.blocks, other._accumulator.blocks, strict=True
-            ):
-                mine += theirs
+    def _absorb_critic(self, other: Any) -> None:
+        self._start(other._probe)
+        assert self._accumulator
+        for mine, theirs in zip(self._accumulator.blocks, other._accumulator.blocks, strict=True):
+            mine += theirs
         self._steps += other._steps
         self._solution = None
 

@@ -19,7 +19,7 @@ from gym_dtd.agents.batch import Batch
 from gym_dtd.agents.critic import Critic
 from gym_dtd.agents.recursion import COUNT, PERSISTENT, Terms
 from gym_dtd.agents.solution import Solution
-from gym_dtd.agents.steps import Steps, require_moderate
+from gym_dtd.agents.steps import require_moderate
 from gym_dtd.bases import Basis
 from gym_dtd.envs.contract import close_loop
 from gym_dtd.policies import CompiledPolicy, Policy
@@ -65,17 +65,16 @@ class GradLSTD(Critic):
         policy = self._policy
         return policy is None or (isinstance(policy, CompiledPolicy) and is_builtin(policy))
 
-    def _prepare(self, steps: Steps) -> Steps:
+    def _prepare(self, obs: Array, local: dict[str, Array], active: Any = ...) -> dict[str, Array]:
         if self._policy is None:
-            self._require_fixed_action(steps.local["action"][steps.active])
-        elif not self._is_deferrable():
-            jacobian, gradient = self._close_loop(steps.obs, steps.local)
+            self._require_fixed_action(local["action"][active])
+        elif self._is_deferrable():  # One step shows whether the policy has the right shape.
+            self._close_loop(obs[0, 0], {key: value[0, 0] for key, value in local.items()})
+        else:
+            jacobian, gradient = self._close_loop(obs, local)
             require_moderate({"With the policy's Jacobian, A": jacobian, "With it, g": gradient})
-            closed = {"jacobian": jacobian, "cost_gradient": gradient}
-            return steps._replace(local=steps.local | closed)
-        else:  # One step shows whether the policy has the right shape.
-            self._close_loop(steps.obs[0, 0], {k: v[0, 0] for k, v in steps.local.items()})
-        return steps
+            return local | {"jacobian": jacobian, "cost_gradient": gradient}
+        return local
 
     def _require_fixed_action(self, actions: Array) -> None:
         fixed = actions[0].copy() if self._fixed_action is None else self._fixed_action
@@ -93,7 +92,7 @@ class GradLSTD(Critic):
         count, persistent = solution.total.scalars[[COUNT, PERSISTENT]]
         if solution.is_average and count >= 200 and persistent > 0.98 * count:
             warnings.warn(
-                f"The closed loop looks unstable, like an overloaded queue: it fails to contract in "
+                "The closed loop looks unstable, like an overloaded queue: it fails to contract in "
                 f"{persistent / count:.0%} of the steps. Without a steady state θ and the average "
                 "cost mean nothing. Use a stabilising policy, or gamma < 1.",
                 RuntimeWarning,
@@ -131,12 +130,12 @@ class FiniteDifferenceLSTD(GradLSTD):
     def _is_deferrable(self) -> bool:
         return False
 
-    def _prepare(self, steps: Steps) -> Steps:
+    def _prepare(self, obs: Array, local: dict[str, Array], active: Any = ...) -> dict[str, Array]:
         if self._policy is None:
             raise ValueError(
                 "FiniteDifferenceLSTD takes differences of the policy. Pass policy=..."
             )
-        return super()._prepare(steps)
+        return super()._prepare(obs, local)
 
     def _close_loop(self, obs: Array, local: dict[str, Array]) -> tuple[Array, Array]:
         x = obs.reshape(-1, obs.shape[-1])

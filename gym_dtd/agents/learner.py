@@ -200,7 +200,7 @@ class Learner:
         probe = self._probe or self._new_probe(steps.obs[steps.active][:4])
         for states in (steps.obs, steps.next_obs):
             self._check_features(states.reshape(-1, size), probe[1].shape[1])
-        steps = self._prepare(steps)
+        steps = steps._replace(local=self._prepare(steps.obs, steps.local, steps.active))
         self._start(probe)
         return steps
 
@@ -232,9 +232,9 @@ class Learner:
                 if not all_within(result.ravel(), -MAX_MAGNITUDE, MAX_MAGNITUDE):
                     where = tuple(np.argwhere(~(np.abs(result) <= MAX_MAGNITUDE))[0])
                     raise ValueError(
-                        f"The {name} of feature {where[-1]} of {self._basis!r} is {result[where]:g} "
-                        f"at the state {part[where[0]]}. Use a basis that is finite and of moderate "
-                        "size there, and check that the closed loop is not unstable."
+                        f"The {name} of feature {where[-1]} of {self._basis!r} is "
+                        f"{result[where]:g} at the state {part[where[0]]}. Use a basis that is "
+                        "finite there, and check that the closed loop is not unstable."
                     )
 
     def _check_basis(self, probe: list[Array]) -> None:
@@ -283,6 +283,8 @@ class Learner:
         """Learn from the next stretch of a simulated path, which needs fewer checks."""
         probe = self._probe or self._new_probe(batch.points[:4])
         self._check_features(batch.points, probe[1].shape[1])
+        if not self._is_deferrable():
+            batch = batch._replace(local=self._prepare(batch.obs, batch.local))
         self._start(probe)
         self._report(self._add(batch))
 
@@ -323,9 +325,9 @@ class Learner:
         """Whether a step needs no call to the user's code at the time when it is made."""
         return True
 
-    def _prepare(self, steps: Steps) -> Steps:
-        """Do what cannot wait until the steps are accumulated."""
-        return steps
+    def _prepare(self, obs: Array, local: dict[str, Array], active: Any = ...) -> dict[str, Array]:
+        """Do what cannot wait until the steps are accumulated, and return ``local`` as it then is."""
+        return local
 
     def _settings(self) -> dict[str, Any]:
         """Return the constructor's arguments."""

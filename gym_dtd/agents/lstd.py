@@ -11,11 +11,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
+from gym_dtd._checks import Array
 from gym_dtd.agents.batch import Batch
 from gym_dtd.agents.critic import Critic
 from gym_dtd.agents.recursion import COUNT, Terms, Z
 from gym_dtd.agents.solution import Solution
-from gym_dtd.agents.steps import Steps
 from gym_dtd.bases import Basis
 from gym_dtd.policies import Policy
 
@@ -63,13 +63,13 @@ class RegenerativeLSTD(Critic):
             "regeneration_state", regeneration_state
         ).flatten()
 
-    def _prepare(self, steps: Steps) -> Steps:
-        if self._regeneration_state.size not in (1, steps.obs.shape[-1]):
+    def _prepare(self, obs: Array, local: dict[str, Array], active: Any = ...) -> dict[str, Array]:
+        if self._regeneration_state.size not in (1, obs.shape[-1]):
             raise ValueError(
                 f"regeneration_state has {self._regeneration_state.size} coordinates, and obs has "
-                f"{steps.obs.shape[-1]}."
+                f"{obs.shape[-1]}."
             )
-        return steps
+        return local
 
     def _terms(self, batch: Batch) -> Terms:
         visits = (batch.obs == self._regeneration_state).all(axis=1)
@@ -84,7 +84,7 @@ class RegenerativeLSTD(Critic):
         count, age = solution.total.scalars[[COUNT, Z]]  # Here z counts the steps since a visit.
         if self._gram and age / count > 0.1 * count:
             warnings.warn(
-                f"The path has hardly returned to the regeneration state {self._regeneration_state}, "
+                f"The path has hardly returned to regeneration_state={self._regeneration_state}, "
                 "so θ has not converged. Choose a state that recurs, or use LSTD with lam < 1.",
                 RuntimeWarning,
                 stacklevel=4,

@@ -86,7 +86,7 @@ class Solution:
         effective = 1 / (shares @ shares)
         if effective < _FEWEST_BLOCKS:
             raise ValueError(
-                f"Too little data for an error bar: the {self.total.scalars[at.COUNT]:.0f} steps in "
+                f"Too little data for an error bar: {self.total.scalars[at.COUNT]:.0f} steps in "
                 f"memory make {effective:.1f} blocks, and {_FEWEST_BLOCKS} are needed. Use at "
                 f"least {2 * _FEWEST_BLOCKS * SHORTEST_SEGMENT} steps, and better thousands."
             )

@@ -65,7 +65,7 @@ def read_steps(
 
     active, finals = _find_real_steps(
         *map(aligned, (obs, found.next_obs, reward, ended, found.present, found.restarted)),
-        finals,
+        finals=finals,
         is_vector=reward.ndim > has_time_axis,
         is_masked=found.is_masked,
     )
@@ -173,8 +173,8 @@ def _find_real_steps(
     ended: Mask,
     present: Mask,
     restarted: Mask,
-    finals: Array | None,
     *,
+    finals: Array | None,
     is_vector: bool,
     is_masked: bool,
 ) -> tuple[Mask, Array | None]:

@@ -87,6 +87,11 @@ class LinearModel(Model):
             raise ValueError(f"The policy's gain has shape {gain.shape}, not {self.b.T.shape}.")
         return gain
 
+    def greedy_gain(self, curvature: Array, gamma: float) -> Array:
+        """Return ``K = (r + γ bᵀP b)⁻¹ γ bᵀP a``, which is greedy for ``h = xᵀP x``."""
+        pull = gamma * self.b.T @ curvature
+        return np.linalg.lstsq(self.r + pull @ self.b, pull @ self.a, rcond=None)[0]
+
     def require_stable(self, policy: Any, gamma: float) -> None:
         """The cost of linear feedback is finite if ``√γ (a − bK)`` has spectral radius below 1."""
         if type(policy) not in (LinearPolicy, ConstantPolicy):

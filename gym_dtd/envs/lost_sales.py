@@ -57,11 +57,7 @@ class LostSalesModel(Model):
         return c_x[0] * surplus
 
     def cost(self, x: Array, u: Array) -> Array:
-        costs = (
-            weight * self.step(x, u, np.full((len(x), 1), demand))[1]["cost"]
-            for demand, weight in zip(*self.noise.quadrature(), strict=True)
-        )
-        return sum(costs, np.zeros(len(x)))
+        return self.expectation(lambda _, info: info["cost"], x, u)
 
 
 class LostSalesEnv(ModelEnv):

@@ -1,6 +1,7 @@
 """A problem as a pure function of state, action and noise."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,21 @@ class Model:
         inputs = map(np.ascontiguousarray, (x, u, noise))
         _step_kernel(self.transition)(self.parameters, *inputs, next_x, *info.values())
         return next_x, info
+
+    def expectation(
+        self, function: Callable[[Array, dict[str, Array]], Array], x: Array, u: Array
+    ) -> Array:
+        """Return the mean over the noise of ``function(next states, info)``, for N pairs (x, u)."""
+        nodes, weights = self.noise.quadrature()
+        means, length = np.empty(len(x)), max(1, 2**14 // len(nodes))
+        for start in range(0, len(x), length):
+            part = slice(start, start + length)
+            pairs = [array[part].repeat(len(nodes), axis=0) for array in (x, u)]
+            noise = np.tile(nodes, (len(x[part]), 1))
+            means[part] = (
+                function(*self.step(pairs[0], pairs[1], noise)).reshape(-1, len(nodes)) @ weights
+            )
+        return means
 
     def cost(self, x: Array, u: Array) -> Array:
         """Return the cost (N,) of states (N, ℓ) and actions (N, m), averaged over the noise."""

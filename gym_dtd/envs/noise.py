@@ -90,6 +90,10 @@ class Distribution(Noise):
         return hasattr(self.law, "pmf")
 
     def quadrature(self) -> tuple[Array, Array]:
+        return self._rule
+
+    @functools.cached_property
+    def _rule(self) -> tuple[Array, Array]:
         nodes, weights = self._atoms() if self.is_discrete else self._tanh_sinh()
         keep = np.isfinite(nodes) & (weights > 0)
         return self.unit * nodes[keep, None], weights[keep] / weights[keep].sum()
@@ -128,7 +132,7 @@ class _Named(Distribution):
         pass
 
     @functools.cached_property
-    def law(self) -> Any:  # type: ignore[override]
+    def law(self) -> Any:
         import scipy.stats
 
         return getattr(scipy.stats, self.family[0])(*self.family[1:])

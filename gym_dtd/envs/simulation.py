@@ -11,6 +11,7 @@ from gymnasium.spaces import Box
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd._jit import Compiled, kernel
+from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.contract import INFO_KEYS, Transitions, layers, refuse_stale_wrappers
 from gym_dtd.envs.env import ModelEnv, diverged
 from gym_dtd.envs.model import Model
@@ -64,6 +65,13 @@ def policy_or_zero(env: gym.Env[Any, Any], policy: Any) -> Policy:
     if policy is not None:
         return as_policy(policy)
     return ConstantPolicy(np.zeros(env.action_space.shape or 1).ravel())
+
+
+def open_loop(env: gym.Env[Any, Any], policy: Any) -> tuple[gym.Env[Any, Any], Policy]:
+    """Return an environment and the policy to follow in it, taking a bare ``ClosedLoop`` apart."""
+    if policy is None and type(env) is ClosedLoop:
+        return env.env, env.policy
+    return env, policy_or_zero(env, policy)
 
 
 def builtin_model(env: gym.Env[Any, Any]) -> Model | None:
@@ -194,7 +202,7 @@ class EnvSimulator:
         """Return the next ``steps`` transitions of each run."""
         space = self.envs[0].action_space
         action_size = int(np.prod(space.shape or 1))
-        steps = _checked_steps(steps, *self.state.shape, action_size)
+        steps = _checked_steps(steps, len(self.envs), self.state.shape[1], action_size)
         logs: list[list[tuple[Any, ...]]] = [[] for _ in self.envs]
         for _ in range(steps):
             states, actions = self.state.copy(), policy(self.state)
@@ -203,6 +211,8 @@ class EnvSimulator:
                 obs, reward, terminated, truncated, info = env.step(
                     sent if isinstance(space, Box) else sent.astype(space.dtype)[()]
                 )
+                if not abs(float(reward)) < MAX_MAGNITUDE:
+                    raise diverged(-float(reward))
                 truncated = truncated and not self.lifts_time_limit
                 obs = np.array(obs, float).ravel()
                 kept = {key: np.array(info[key], float) for key in self.keys if key in info}

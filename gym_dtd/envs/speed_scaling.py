@@ -11,7 +11,7 @@ from gym_dtd._checks import Array, UnstableError
 from gym_dtd._jit import formula
 from gym_dtd.envs.env import ModelEnv
 from gym_dtd.envs.model import Model
-from gym_dtd.envs.noise import Exponential, Geometric, as_noise
+from gym_dtd.envs.noise import Exponential, Geometric, Noise, as_noise
 from gym_dtd.envs.vector import vectorised
 
 
@@ -19,7 +19,7 @@ class SpeedScalingModel(Model):
     """See :class:`SpeedScalingEnv`."""
 
     def __init__(self, arrivals: Any, energy_weight: float, max_speed: float | None) -> None:
-        named = {"exponential": Exponential, "geometric": Geometric}
+        named: dict[str, type[Noise]] = {"exponential": Exponential, "geometric": Geometric}
         self.noise = as_noise("arrivals", arrivals, named)
         self.energy_weight = _checks.number("energy_weight", energy_weight, 0)
         self.max_speed = math.inf
@@ -54,6 +54,19 @@ class SpeedScalingModel(Model):
         c_x[0] = 1 + energy_weight * speed * speed_x
         c_u[0] = energy_weight * speed * speed_u
         return workload + 0.5 * energy_weight * speed * speed
+
+    def greedy_speeds(self, remaining: Array, slope: Array) -> tuple[Array, Array]:
+        """Return workloads x and the speeds u that minimise ``w u²/2 + V(x − u)``.
+
+        ``slope`` is V′ at the workloads ``remaining``, which rise from 0. The minimum has
+        ``w u = V′(y)`` with ``y = x − u``, so ``x = y + u`` and no search is needed.
+        """
+        # V is convex, so a slope that falls is an error of the fit.
+        speeds = np.maximum.accumulate(slope) / max(self.energy_weight, 1e-9)
+        speeds = np.clip(speeds, 0, self.max_speed)
+        # Below the first speed, all the work is served.
+        workloads, first = np.unique(np.r_[0, remaining + speeds], return_index=True)
+        return workloads, np.r_[0, speeds][first]
 
     def require_stable(self, policy: Any, gamma: float) -> None:
         """The queue is stable if a long one is served faster than work arrives."""

@@ -1,0 +1,95 @@
+"""The Bellman error of a fitted critic, and the control variate that it gives.
+
+Both need ``Ph(x) = E[h(x') | x]``, which is computed from the model by quadrature over its noise.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_dtd import _checks
+from gym_dtd._checks import Array
+from gym_dtd.agents.critic import Critic
+from gym_dtd.agents.solution import Interval, interval
+from gym_dtd.envs.closed_loop import ClosedLoop
+from gym_dtd.envs.model import Model
+from gym_dtd.envs.simulation import as_env, builtin_model, open_loop
+from gym_dtd.policies import ConstantPolicy, Policy
+
+_BATCHES = 32
+
+
+class Estimate(NamedTuple):
+    """A mean, its standard error, and that error's degrees of freedom."""
+
+    mean: float
+    stderr: float
+    freedom: float
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """Return a confidence interval for the mean."""
+        return interval(self.mean, self.stderr, self.freedom, level)
+
+
+def batch_means(series: Array) -> Estimate:
+    """Estimate the mean of a series that is correlated in time."""
+    means = [batch.mean() for batch in np.array_split(series, min(_BATCHES, len(series)))]
+    stderr = float(np.std(means, ddof=1)) / math.sqrt(len(means))
+    return Estimate(float(series.mean()), stderr, len(means) - 1)
+
+
+def bellman_error(critic: Critic, env: gym.Env[Any, Any] | str, x: ArrayLike) -> Array:
+    """Return ``c + γ Ph − h``, less η for average cost, at states (…, ℓ). The shape is (…).
+
+    It is zero everywhere if, and only if, the critic is exact. ``env`` must be built in.
+    """
+    model, policy = _model_and_policy(critic, env)
+    rows, leading = _checks.states(_checks.finite("x", x), model.state_size, model)
+    errors = corrected_costs(critic, model, policy, rows).reshape(leading)
+    return errors - critic.average_cost if critic.gamma == 1 else errors
+
+
+def control_variate_cost(critic: Critic, env: gym.Env[Any, Any] | str, obs: ArrayLike) -> Estimate:
+    """Estimate the average cost by the mean of ``c + Ph − h`` along the path ``obs`` (T, ℓ).
+
+    ``Ph − h`` has mean zero in steady state whatever h is. The better h, the less the variance.
+    """
+    model, policy = _model_and_policy(critic, env)
+    obs = _checks.finite("obs", obs)
+    if obs.shape[1:] != (model.state_size,) or len(obs) < 4 * _BATCHES:
+        raise ValueError(
+            f"obs must be one path of shape (T, {model.state_size}) with T ≥ {4 * _BATCHES}, got "
+            f"shape {obs.shape}. Fewer steps are too little data for an error bar."
+        )
+    return batch_means(corrected_costs(critic, model, policy, obs, gamma=1.0))
+
+
+def corrected_costs(
+    critic: Critic, model: Model, policy: Policy, states: Array, gamma: float | None = None
+) -> Array:
+    """Return ``c + γ Ph − h`` at states (N, ℓ). γ is the critic's unless it is given."""
+    gamma = critic.gamma if gamma is None else gamma
+
+    def target(x: Array, info: dict[str, Array]) -> Array:
+        return info["cost"] + gamma * critic.value(x)
+
+    return model.expectation(target, states, policy(states)) - critic.value(states)
+
+
+def _model_and_policy(critic: Critic, env: Any) -> tuple[Model, Policy]:
+    env, policy = as_env(env), critic.policy
+    if policy is None and not isinstance(env, ClosedLoop):
+        if critic._fixed_action is None:
+            raise ValueError(f"{critic!r} does not know its policy. Set critic.policy first.")
+        policy = ConstantPolicy(critic._fixed_action)
+    env, policy = open_loop(env, policy)
+    model = builtin_model(env)
+    if model is None:
+        raise ValueError(
+            f"This needs the distribution of the next state, which {env} does not give. Pass a "
+            "built-in environment, or use critic.average_cost_interval() and diagnose()."
+        )
+    return model, policy

@@ -1,0 +1,102 @@
+"""One policy's run, the critic fitted to it, and its measured cost."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gym_dtd._checks import Array
+from gym_dtd.agents.bellman import Estimate, batch_means, corrected_costs
+from gym_dtd.agents.critic import Critic
+from gym_dtd.envs.contract import Transitions
+from gym_dtd.envs.linear import LinearModel
+from gym_dtd.envs.model import Model
+from gym_dtd.envs.simulation import builtin_model, simulator
+from gym_dtd.envs.speed_scaling import SpeedScalingModel
+from gym_dtd.policies import Policy
+
+Episode = tuple[Transitions, slice]
+
+_FEWEST_EPISODES = 8
+_NEGLIGIBLE_DISCOUNT = 1e-3
+
+
+class Evaluation:
+    """Runs ``policy`` for ``steps`` steps. The critic and the cost are computed when asked for."""
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        policy: Policy,
+        new_critic: Callable[[Policy], Critic],
+        gamma: float,
+        steps: int,
+        seed: int,
+    ) -> None:
+        self.policy, self.new_critic, self.gamma = policy, new_critic, gamma
+        self._env, self._seed = env, seed
+        model = builtin_model(env)
+        if model:
+            model.require_stable(policy, gamma)
+        # Ph needs independent noise, and helps only where a basis fits h closely.
+        smooth = isinstance(model, LinearModel | SpeedScalingModel) and not model.noise.length
+        self._model = model if smooth else None
+        self.has_control_variate = smooth
+        self.path = simulator([env], [seed]).run(policy, steps)[0]
+
+    @functools.cached_property
+    def critic(self) -> Critic:
+        """The critic, fitted to the run."""
+        return self.new_critic(self.policy).fit(*self.path)
+
+    @functools.cached_property
+    def cost(self) -> Estimate:
+        """The average cost; with a discount or termination, the cost of an episode from reset."""
+        models = [None, self._model] if self._model else [None]
+        if self.gamma == 1 and not self.path.terminated.any():
+            estimates = [batch_means(self._costs(self.path, slice(None), m)) for m in models]
+        else:
+            episodes = self._episodes()
+            estimates = [self._episode_cost(episodes, model) for model in models]
+        # A poor critic makes a control variate that is worse than none.
+        return min(estimates, key=lambda estimate: estimate.stderr)
+
+    def _costs(self, path: Transitions, rows: slice, model: Model | None) -> Array:
+        if model:
+            return corrected_costs(self.critic, model, self.policy, path.obs[rows])
+        return -path.reward[rows]
+
+    def _episodes(self) -> list[Episode]:
+        """Return the run's own episodes if it has enough, and otherwise simulate some."""
+        ends = _episode_ends(self.path)
+        if len(ends) >= _FEWEST_EPISODES:
+            return [(self.path, slice(*pair)) for pair in zip([0, *ends], ends, strict=False)]
+        steps = horizon = len(self.path.reward)
+        if self.gamma < 1:
+            horizon = min(steps, math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, self.gamma or 1e-9)))
+        runs, episodes = simulator([self._env], [self._seed]), []
+        for _ in range(max(_FEWEST_EPISODES, steps // horizon)):
+            path = runs.run(self.policy, horizon)[0]
+            episodes.append((path, slice(0, [*_episode_ends(path), horizon][0])))
+            runs.reset()
+        return episodes
+
+    def _episode_cost(self, episodes: list[Episode], model: Model | None) -> Estimate:
+        totals = np.empty(len(episodes))
+        for k, (path, rows) in enumerate(episodes):
+            costs, last = self._costs(path, rows, model), rows.stop - 1
+            totals[k], tail = costs @ self.gamma ** np.arange(len(costs)), self.gamma ** len(costs)
+            if not model and not path.terminated[last] and tail > _NEGLIGIBLE_DISCOUNT:
+                totals[k] += tail * self.critic.value(path.next_obs[last])
+        mean, variance = totals.mean(), totals.var(ddof=1) / len(totals)
+        if model:  # The corrected costs of an episode sum to its cost less h(start).
+            starts = self.critic.value(model.initial_states(np.random.default_rng(0), 2**16))
+            mean, variance = mean + starts.mean(), variance + starts.var() / len(starts)
+        return Estimate(float(mean), math.sqrt(variance), len(totals) - 1)
+
+
+def _episode_ends(path: Transitions) -> list[int]:
+    return (np.flatnonzero(path.terminated | path.truncated) + 1).tolist()

@@ -1,0 +1,1 @@
+"""Replicated runs, the paper's studies, workload studies, and their figures."""

@@ -1,0 +1,206 @@
+"""Many independent runs of several critics on common paths."""
+
+import copy
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import gymnasium as gym
+import joblib
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_dtd import _checks
+from gym_dtd._checks import Array
+from gym_dtd._parts import known_to_differ
+from gym_dtd.agents.batch import path_batch
+from gym_dtd.agents.critic import Critic
+from gym_dtd.envs.closed_loop import ClosedLoop
+from gym_dtd.envs.simulation import EnvSimulator, ModelSimulator, as_env, builtin_model, open_loop
+from gym_dtd.policies import CompiledPolicy, Policy
+
+MAX_RUNS = 10**7
+
+# Steps simulated at a time. A compiled run's arrays then stay in the cache.
+_COMPILED_STRETCH = 2**14
+_STEPS_PER_GROUP = 10**7
+_NUMBERS_IN_MEMORY = 2**23
+
+
+def replicate(
+    env: gym.Env[Any, Any] | str | Callable[[], gym.Env[Any, Any]],
+    critics: Mapping[str, Critic],
+    *,
+    policy: Policy | None = None,
+    steps: int,
+    runs: int,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    checkpoints: Sequence[int] | None = None,
+    record: Callable[[Critic], ArrayLike] | None = None,
+) -> dict[str, Array]:
+    """Fit copies of each critic to ``runs`` independent paths, and return θ by name, (runs, d).
+
+    Args:
+        env: an environment, which is copied, its id, or a function that makes one.
+        critics: unfitted critics by name. All see the same paths, and are left as they are.
+        policy: by default the critics' own, or zero action if they have none.
+        steps: the length of each run.
+        runs: the number of runs.
+        seed: fixes the result, whatever the number of workers.
+        n_jobs: as in joblib, whose ``parallel_config`` can send the work to a cluster.
+        checkpoints: increasing step counts. The arrays then have shape (runs, checkpoints, d).
+        record: what to take from each critic in place of θ, such as ``lambda c: c.stderr``.
+    """
+    study = Replication(env, critics, policy, steps, runs, seed, checkpoints, record)
+    results = study.assemble(dict(study.run(n_jobs)))
+    return results if checkpoints is not None else {k: v[:, 0] for k, v in results.items()}
+
+
+class Replication:
+    """A plan of runs, cut into groups in a way that does not depend on the workers."""
+
+    def __init__(
+        self,
+        env: Any,
+        critics: Mapping[str, Critic],
+        policy: Policy | None,
+        steps: int,
+        runs: int,
+        seed: int | Sequence[int] | None,
+        checkpoints: Sequence[int] | None = None,
+        record: Callable[[Critic], ArrayLike] | None = None,
+    ) -> None:
+        steps, self.runs = _checks.count("steps", steps), _checks.count("runs", runs, 1, MAX_RUNS)
+        self.checkpoints = _checked_checkpoints(checkpoints, steps)
+        policy = _common_policy(critics, policy)
+        given = as_env(env)
+        self._maker = env if callable(env) else None
+        self._env, self._policy = open_loop(given, policy)
+        self._opens = self._env is not given
+        # With zero action there is no loop to close, which saves the critics some work.
+        closing = self._policy if policy is not None or self._opens else None
+        self._critics = {name: critic._unfitted(policy=closing) for name, critic in critics.items()}
+        self._record = record
+        self._entropy = np.random.SeedSequence(seed).entropy
+        self._model = builtin_model(self._env)
+        if self._model:
+            self._model.require_stable(self._policy, max(c.gamma for c in critics.values()))
+        self._is_compiled = bool(self._model) and isinstance(self._policy, CompiledPolicy)
+
+        size = math.prod(given.observation_space.shape or ())
+        with np.errstate(all="ignore"):
+            features = [critic.basis(np.ones(size)).size for critic in critics.values()]
+        entries = self.runs * len(self.checkpoints) * sum(features)
+        _checks.fits_in_memory("The results", entries, "Use fewer runs or checkpoints.")
+        width = (size + 4) * (size + math.prod(given.action_space.shape or ()))
+        if self._is_compiled:
+            self._group = max(1, min(math.ceil(self.runs / 16), _STEPS_PER_GROUP // steps, 1000))
+            self._stretch = max(1, min(_COMPILED_STRETCH, 2**20 // width))
+        else:  # Runs step together, so that each call of the user's function serves many.
+            room = 2 * _NUMBERS_IN_MEMORY // (64 * sum((d + 6) * d for d in features))
+            self._group = max(1, min(math.ceil(self.runs / 4), 256 if self._model else 16, room))
+            self._stretch = max(1, min(2048, _NUMBERS_IN_MEMORY // (self._group * width)))
+        self.groups = math.ceil(self.runs / self._group)
+        if self._maker:
+            del self._env  # It need not be one that can be sent to a worker.
+
+    def run(
+        self, n_jobs: int | None, skip: Collection[int] = ()
+    ) -> Iterator[tuple[int, dict[str, Array]]]:
+        """Yield each group's number and results (runs, checkpoints, …) as they arrive."""
+        wanted = [group for group in range(self.groups) if group not in skip]
+        tasks = (joblib.delayed(_run_group)(self, group) for group in wanted)
+        if wanted:
+            yield from joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(tasks)
+
+    def assemble(self, groups: Mapping[int, dict[str, Array]]) -> dict[str, Array]:
+        """Join the results of all groups, in order."""
+        return {
+            name: np.concatenate([groups[group][name] for group in range(self.groups)])
+            for name in self._critics
+        }
+
+    def run_group(self, group: int) -> dict[str, Array]:
+        """Simulate one group of runs."""
+        seeds = [
+            int(np.random.SeedSequence(self._entropy, spawn_key=[run]).generate_state(1, "u8")[0])
+            for run in range(group * self._group, min((group + 1) * self._group, self.runs))
+        ]
+        batches = [[seed] for seed in seeds] if self._is_compiled else [seeds]
+        runs = [run for batch in batches for run in self._run_together(batch)]
+        return {name: np.array([run[name] for run in runs]) for name in self._critics}
+
+    def _run_together(self, seeds: list[int]) -> list[dict[str, list[ArrayLike]]]:
+        teams = [[critic._unfitted() for critic in self._critics.values()] for _ in seeds]
+        records: list[dict[str, list[ArrayLike]]] = [{n: [] for n in self._critics} for _ in seeds]
+        source: ModelSimulator | EnvSimulator
+        if self._model:
+            source = ModelSimulator(self._model, seeds)
+        else:
+            derivatives = any(critic._differential for critic in teams[0])
+            source = EnvSimulator([self._new_env() for _ in seeds], seeds, derivatives)
+        done = 0
+        for checkpoint in self.checkpoints:
+            for start in range(done, checkpoint, self._stretch):
+                self._advance(source, teams, min(self._stretch, checkpoint - start))
+            done = checkpoint
+            for team, recorded in zip(teams, records, strict=True):
+                for critic, values in zip(team, recorded.values(), strict=True):
+                    values.append(self._record(critic) if self._record else critic.theta)
+        if self._maker and isinstance(source, EnvSimulator):
+            for env in source.envs:
+                env.close()
+        return records
+
+    def _advance(
+        self, source: ModelSimulator | EnvSimulator, teams: list[list[Critic]], steps: int
+    ) -> None:
+        if isinstance(source, EnvSimulator):
+            for team, path in zip(teams, source.run(self._policy, steps), strict=True):
+                for critic in team:
+                    critic.fit(*path)
+            return
+        states, actions, info = source.advance(self._policy, steps)
+        for run, team in enumerate(teams):
+            local = {key: value[run] for key, value in info.items()} | {"action": actions[run]}
+            batch = path_batch(states[run], local.pop("cost"), local)
+            for critic in team:
+                critic._follow(batch)
+
+    def _new_env(self) -> gym.Env[Any, Any]:
+        if self._maker is None:
+            return copy.deepcopy(self._env)
+        env = self._maker()
+        return env.env if self._opens and isinstance(env, ClosedLoop) else env
+
+
+def _run_group(study: Replication, group: int) -> tuple[int, dict[str, Array]]:
+    return group, study.run_group(group)
+
+
+def _checked_checkpoints(checkpoints: Sequence[int] | None, steps: int) -> list[int]:
+    if checkpoints is None:
+        return [steps]
+    counts = [_checks.count("A checkpoint", checkpoint, 1, steps) for checkpoint in checkpoints]
+    if not counts or counts != sorted(set(counts)):
+        raise ValueError(f"checkpoints must be increasing step counts, got {checkpoints!r}.")
+    return counts
+
+
+def _common_policy(critics: Mapping[str, Critic], policy: Policy | None) -> Policy | None:
+    if not isinstance(critics, Mapping) or not critics:
+        raise TypeError(f"critics must be a dict from names to critics, got {critics!r}.")
+    for name, critic in critics.items():
+        if not isinstance(critic, Critic) or critic.steps:
+            raise ValueError(
+                f"critics[{name!r}] must be a critic with no data yet, got {critic!r}."
+            )
+        if policy is None:
+            policy = critic.policy
+        elif critic.policy is not None and known_to_differ(policy, critic.policy):
+            raise ValueError(
+                f"critics[{name!r}] has the policy {critic.policy!r}, but the paths follow "
+                f"{policy!r}. Give them the same one, or leave the critic's out."
+            )
+    return policy
