@@ -1,6 +1,7 @@
 """Choose the column of work and the columns of time."""
 
 import re
+from typing import Literal
 
 from gym_dtd.traces.durations import UNITS
 from gym_dtd.traces.numeric_times import epoch_unit, words_of
@@ -35,9 +36,14 @@ def choose_columns(
 
 def is_date_and_clock(outline: Outline, times: list[int]) -> bool:
     """Whether these are a column of dates and then one of times of day."""
-    spellings = [spelling_of(next(filter(None, outline.samples[i]), "")) for i in times]
-    parts = [(spelling.has_date, spelling.has_clock) for spelling in spellings if spelling]
-    return len(times) == 2 and parts == [(True, False), (False, True)]
+    return [_parts(outline.samples[index]) for index in times] == ["date", "clock"]
+
+
+def _parts(cells: list[str]) -> Literal["date", "clock", "both"]:
+    spellings = list(filter(None, map(spelling_of, cells)))
+    if not any(spelling.has_date for spelling in spellings):
+        return "clock"
+    return "both" if any(spelling.has_clock for spelling in spellings) else "date"
 
 
 def _find(outline: Outline, name: str, flag: str) -> int:
@@ -80,8 +86,12 @@ def _only_numeric_column(outline: Outline, times: list[int]) -> int:
 
 def _time_columns(outline: Outline) -> list[int]:
     kinds = [usual_kind(cells) for cells in outline.samples]
-    spelled = [index for index, kind in enumerate(kinds) if kind is Kind.TIME]
-    return spelled or [
+    spelled = {i: _parts(outline.samples[i]) for i, kind in enumerate(kinds) if kind is Kind.TIME}
+    if spelled:
+        # Beside a full timestamp, 00:01:30 is a duration.
+        wanted = ["both"] if "both" in spelled.values() else ["date", "clock"]
+        return [index for part in wanted for index in spelled if spelled[index] == part]
+    return [
         index
         for index, kind in enumerate(kinds)
         if kind is Kind.NUMBER and _holds_numeric_times(outline, index)

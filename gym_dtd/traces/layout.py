@@ -9,7 +9,7 @@ from statistics import mode
 
 from gym_dtd.traces import limits
 from gym_dtd.traces.table import VALUE_KINDS, Kind, Outline, kind_of, name_key, usual_kind
-from gym_dtd.traces.wording import counted, quote
+from gym_dtd.traces.wording import counted, quote, quote_all
 
 # Splits nothing, since `text` lets no zero byte through.
 NO_SEPARATOR = "\0"
@@ -17,6 +17,7 @@ NO_SEPARATOR = "\0"
 _SEPARATORS = "\t;|,"
 _SAMPLE_LINES = 500
 _SAMPLE_BYTES = 2**20
+_QUOTED_MISSING_VALUE = '""'
 _UNIT = re.compile(r"[(\[].*[)\]]")
 _LONE_NUMBER = re.compile(r"\b\d+\b")
 _SUMMARY = re.compile(
@@ -50,6 +51,11 @@ class _Row:
         pairs = zip(self.cells, self.kinds, strict=True)
         return [cell for cell, kind in pairs if kind in VALUE_KINDS]
 
+    @property
+    def is_pandas_header(self) -> bool:
+        """What pandas writes above a series with no name."""
+        return self.line == 1 and self.cells == ["", "0"]
+
     def names(self, column: str | None) -> bool:
         return column is not None and name_key(column) in map(name_key, self.cells)
 
@@ -78,6 +84,8 @@ def find_layout(data: bytes, column: str | None, decimal: str | None, notes: lis
             f"Skipped {counted(len(skipped), 'line')} above the data, "
             f"from line {skipped[0]}: {quote(text[skipped[0] - 1].strip())}."
         )
+    if header and (header.values or any(map(_LONE_NUMBER.search, header.cells))):
+        notes.append(f"Line {header.line} was taken for the header: {quote_all(header.cells)}.")
     first_line = rows[start].line
     offset = sum(len(line) + 1 for line in lines[: first_line - 1])
     end, end_line = _find_footer(data, offset, separator, notes)
@@ -97,7 +105,8 @@ def _split(text: list[str], separator: str) -> list[_Row]:
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
     with suppress(csv.Error):  # A huge cell only ends the sample early.
         for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
+            cells = [cell.strip() for cell in cells]
+            if any(cells) or text[line - 1].strip() == _QUOTED_MISSING_VALUE:
                 rows.append(_Row(line, cells))
             line = reader.line_num + 1
     return rows
@@ -126,7 +135,7 @@ def _find_separator(text: list[str], column: str | None, decimal: str | None) ->
 
 def _has_two_columns(rows: list[_Row], column: str | None, decimal: str | None) -> bool:
     """Lines such as 12,5 are each one number or two."""
-    numeric = [row for row in rows if row.values]
+    numeric = [row for row in rows if row.values and not row.is_pandas_header]
     if not numeric or decimal == ",":
         return False
     first = numeric[0]
@@ -157,7 +166,7 @@ def _find_header(
 
     position = named[0] if named else max(wide, key=lambda i: (_header_rank(rows[i]), i))
     start = position + 1
-    while start in labels and start < regular[-1] and _is_units(rows[start]):
+    while start in labels and start < regular[-1] and _is_units(rows[start], kinds):
         start += 1
     return rows[position], start
 
@@ -174,30 +183,30 @@ def _is_label(row: _Row, kinds: list[Kind]) -> bool:
     """Whether the row is a title, names or units, and so not data, not even faulty data."""
     pairs = list(zip(row.kinds, kinds, strict=False))
     if row.values:
-        # Columns can have numbers for names, as pandas writes them: "time,0" or ",0".
-        unnamed_index = row.cells == ["", "0"] and row.line == 1
-        return unnamed_index or ((Kind.TEXT, Kind.TIME) in pairs and Kind.TIME not in row.kinds)
+        # Columns can have numbers for names, as in "time,0".
+        names_the_time = (Kind.TEXT, Kind.TIME) in pairs and Kind.TIME not in row.kinds
+        return names_the_time or row.is_pandas_header
     if Kind.TIME in kinds or len(row.cells) < len(kinds):
         return True
     return (Kind.TEXT, Kind.NUMBER) in pairs or Kind.NUMBER not in kinds
 
 
 def _header_rank(row: _Row) -> tuple[bool, int, bool]:
-    names = [cell for cell in row.cells if cell and not _UNIT.fullmatch(cell)]
-    words = sum(kind is Kind.TEXT for kind in row.kinds) if names else 0
-    return not row.values, words, not any(map(_LONE_NUMBER.search, names))
+    names = [cell for cell in row.cells if kind_of(cell) is Kind.TEXT and not _UNIT.fullmatch(cell)]
+    return not row.values, len(names), not any(map(_LONE_NUMBER.search, names))
 
 
-def _is_units(row: _Row) -> bool:
-    if len(row.cells) == 1:
-        return bool(_UNIT.fullmatch(row.cells[0]))
-    return not any(map(_LONE_NUMBER.search, row.cells))
+def _is_units(row: _Row, kinds: list[Kind]) -> bool:
+    if sum(kind in VALUE_KINDS for kind in kinds) > 1:
+        return not any(map(_LONE_NUMBER.search, row.cells))
+    # A word in the only column of values may as well be a faulty value.
+    return all(_UNIT.fullmatch(cell) for cell in row.cells if cell)
 
 
 def _find_footer(data: bytes, start: int, separator: str, notes: list[str]) -> tuple[int, int]:
     """The offset and the line at which totals, comments or a code fence follow the data."""
     end, line = len(data), data.count(b"\n") + 1
-    limits.check(line - 2, limits.MAX_ROWS, "rows")
+    limits.check(line - 2, limits.MAX_ROWS, "rows")  # Less the header and the final line feed.
     for _ in range(_SAMPLE_LINES):
         cut = data.rfind(b"\n", start, end)
         if cut < 0:

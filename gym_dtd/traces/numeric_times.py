@@ -23,7 +23,7 @@ def epoch_unit(least: float, greatest: float) -> int | None:
     """The unit, if any, in which these numbers are recent epoch times."""
     low, high = _EPOCH_SECONDS
     for unit in (SECOND, 10**6, 10**3, 1):
-        if low * SECOND <= least * unit and greatest * unit <= high * SECOND:
+        if low * SECOND / unit <= least and greatest <= high * SECOND / unit:
             return unit
     return None
 

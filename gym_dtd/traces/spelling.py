@@ -101,8 +101,10 @@ def _date_format(text: str, order: str) -> tuple[str, bool] | None:
         order = "ymd"
     elif second.isalpha():
         order = "dmy"
-    else:
+    elif len(third) > 1 and joint1 == joint2 != " ":
         assumed = True
+    else:
+        return None
     codes = [_code(role, part) for role, part in zip(order, (first, second, third), strict=True)]
     return f"{prefix}{codes[0]}{joint1}{codes[1]}{joint2}{codes[2]}{ending}", assumed
 

@@ -13,7 +13,9 @@ from gym_dtd.traces.wording import quote
 
 MISSING_MARKS = ("", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n")
 # Loose on purpose: this only finds the table, and `numbers` judges each value.
-_NUMBER = re.compile(r"[-+−]?[.,]?\d+(?:[.,．]\d+|[ '’\xa0\u202f]\d{3})*\.?(?:[eE][-+]?\d+)?")
+_NUMBER = re.compile(
+    r"[-+−]?(?:[.,]?\d+(?:[.,．]\d+|[ '’\xa0\u202f]\d{3})*\.?(?:e[-+]?\d+)?|inf|infinity)", re.I
+)
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.(?:\d\d){1,2}|\d{4}\.\d\d?\.\d\d?")
 
 

@@ -1,5 +1,6 @@
 """Read timestamps that are spelled as dates and times, into nanoseconds."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
@@ -86,25 +87,36 @@ def _clash(spellings: list[Spelling]) -> str | None:
 
 def _parse(text: pl.Series, spelling: Spelling) -> pl.Series:
     """Nanoseconds since 1970, and null where the text has another spelling."""
-    pattern = spelling.format
+    pattern = _quickest_format(text, spelling)
     if not spelling.has_date:
         text, pattern = "1970-01-01 " + text, "%Y-%m-%d " + pattern
-    has_fraction = "%.f" in pattern
-    if has_fraction and "," in text[0]:
-        text = text.str.replace(r"(:\d\d),", "$1.")
+    if re.search(r":\d\d,\d", text[0]):
+        text = text.str.replace(r"(:\d\d),(\d)", "$1.$2")
 
     def since_1970(text: pl.Series, unit: Literal["us", "ns"]) -> pl.Series:
         parsed = text.str.to_datetime(pattern, time_unit=unit, strict=False, cache=False)
         return parsed.to_physical()
 
-    # In nanoseconds polars would wrap a year such as 0001 around, so microseconds come first.
-    micros = since_1970(text, "us")
-    unusable = (micros.abs() > FARTHEST // 1000).fill_null(True)
-    if has_fraction and text.str.contains(r"\.\d{7}").any():
-        times = since_1970(text.set(unusable, None), "ns")
+    # In nanoseconds polars wraps a year such as 0001 around, so unless all years are plainly
+    # recent, microseconds come first.
+    if pattern.startswith("%Y") and text.str.contains("^(?:19|20)[0-9]{2}").all():
+        times = since_1970(text, "ns")
     else:
-        times = micros.set(unusable, None) * 1000
+        micros = since_1970(text, "us")
+        unusable = (micros.abs() > FARTHEST // 1000).fill_null(True)
+        if text.str.contains(r"\.\d{7}").any():
+            times = since_1970(text.set(unusable, None), "ns")
+        else:
+            times = micros.set(unusable, None) * 1000
     return times - spelling.hours_ahead * 3600 * SECOND
+
+
+def _quickest_format(text: pl.Series, spelling: Spelling) -> str:
+    """polars reads a fraction four times as fast when told its width, which must then hold."""
+    fraction = re.search(r":\d\d[.,](\d{3}|\d{6}|\d{9})(?!\d)", text[0])
+    if fraction and text.str.len_bytes().n_unique() == 1:
+        return spelling.format.replace("%.f", f".%{len(fraction[1])}f")
+    return spelling.format
 
 
 def _across_midnight(cells: Cells, times: np.ndarray, notes: list[str]) -> np.ndarray:
