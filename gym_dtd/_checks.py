@@ -11,8 +11,8 @@ Array = NDArray[Any]  # float64, unless a docstring says otherwise
 
 MAX_FEATURES = 4096
 MAX_ARRAY_BYTES = 8 * 2**30
-# Sums of products of three numbers of this size, times any allowed trace growth, stay finite.
-MAX_MAGNITUDE = 1e90
+# Sums of products of four numbers of this size, times any allowed trace growth, stay finite.
+MAX_MAGNITUDE = 1e70
 
 
 class UnstableError(ValueError):
@@ -49,6 +49,8 @@ def count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
 
 def floats(name: str, value: ArrayLike) -> Array:
     """Return ``value`` as a float64 array, which may share its memory."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biufO" and value is not None:
@@ -74,7 +76,9 @@ def first_entry(name: str, array: Array, where: NDArray[np.bool_]) -> str:
 
 def states(x: ArrayLike, size: int | None, owner: object) -> tuple[Array, tuple[int, ...]]:
     """Return states (…, ℓ) as contiguous rows (N, ℓ), and the leading shape."""
-    array = np.atleast_1d(floats("The state", x))
+    array = floats("The state", x)
+    if not array.ndim:
+        array = array[None]
     if array.shape[-1] == 0 or (size is not None and array.shape[-1] != size):
         remedy = " For many scalar states, pass x[:, None]." if size == 1 else ""
         raise ValueError(

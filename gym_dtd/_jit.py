@@ -11,9 +11,11 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import cgutils, types
 from numba.extending import intrinsic, register_jitable
 
@@ -24,17 +26,19 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False}
 _formulas: set[Compiled] = set()
 
 
-def formula(function: Compiled) -> Compiled:
+def formula(function: Compiled, **options: Any) -> Compiled:
     """Let kernels call ``function``, inlined."""
     _formulas.add(function)
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return register_jitable(forceinline=True, **_OPTIONS | options)(function)
 
 
 def kernel(function: Compiled, signature: Any = None, **options: Any) -> Compiled:
     """Compile ``function``: now if a signature is given, otherwise at its first call."""
     # Numba names cache files after the function, and watches only the function's own file. The
     # digest gives each specialisation its own files, and notices an edit to a formula elsewhere.
-    digest = hashlib.sha256("".join(_ingredients(function)).encode()).hexdigest()[:16]
+    ingredients = _source_digest(__file__) + "".join(_ingredients(function))
+    digest = hashlib.sha256(ingredients.encode()).hexdigest()[:16]
+    function = _copy(function)
     function.__qualname__ = f"{function.__name__}_{digest}"
     jit = functools.partial(numba.njit, signature, **_OPTIONS | options)
     configured = numba.config.CACHE_DIR  # type: ignore[attr-defined]
@@ -48,6 +52,12 @@ def kernel(function: Compiled, signature: Any = None, **options: Any) -> Compile
     finally:
         numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
     return jit()(function)
+
+
+@functools.cache
+def as_kernel(function: Compiled) -> Compiled:
+    """Return a formula as a kernel."""
+    return kernel(function)
 
 
 def _stack_zeros(_: Any, rows: Any, columns: Any) -> Any:
@@ -71,6 +81,11 @@ def _stack_zeros(_: Any, rows: Any, columns: Any) -> Any:
 stack_zeros: Compiled = intrinsic(prefer_literal=True)(_stack_zeros)
 
 
+def _copy(function: Compiled) -> Compiled:
+    """Return a twin to rename, so that a formula can be a kernel as well."""
+    return FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+
+
 def _ingredients(function: Compiled) -> Iterator[str]:
     """Yield all that determines the compiled code: source files and closed-over values."""
     yield function.__name__ + _source_digest(function.__code__.co_filename)
@@ -80,6 +95,8 @@ def _ingredients(function: Compiled) -> Iterator[str]:
             yield from _ingredients(value)
         elif isinstance(value, int | float | tuple):
             yield f"{value!r};"
+        elif isinstance(value, np.ndarray):
+            yield f"{value.tolist()};"
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_FEATURES, MAX_MAGNITUDE, Array
-from gym_dtd._jit import Compiled, formula, kernel
+from gym_dtd._jit import Compiled, as_kernel, formula, kernel
 from gym_dtd._parts import Part, call_on_rows, is_builtin
 
 # Leaves room for the factors that differentiation brings down.
@@ -74,11 +74,15 @@ class PowerBasis(Basis):
         else:
             self._safe_range = (0.0 if (given % 1).any() else -high, high)
 
+    @property
+    def _formula(self) -> Compiled:
+        return _power_formula(tuple(self.powers.tolist()))
+
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
         (count, size), each = rows.shape, self.powers.size
         _checks.feature_count(size * each, "Use fewer powers. For scalar states, pass x[:, None].")
         values, slopes = np.empty((2, count, size * each))
-        _power_kernel(tuple(self.powers.tolist()))(rows.ravel(), values.ravel(), slopes.ravel())
+        as_kernel(self._formula)(rows.ravel(), values.ravel(), slopes.ravel())
         if size == 1:
             return values, slopes[:, None, :]
         own_coordinate = np.eye(size, dtype=bool).repeat(each, axis=1)
@@ -88,18 +92,18 @@ class PowerBasis(Basis):
 @formula
 def _power(x: float, exponent: float) -> float:
     # A square root and products are many times faster than pow().
-    if exponent < 0 or exponent > 8 or exponent % 0.5:
+    if exponent < 0 or exponent >= 8 or exponent % 0.5:
         return x**exponent
-    result = math.sqrt(x) if exponent % 1 else 1.0
-    for _ in range(int(exponent)):
-        result *= x
-    return result
+    whole, square = int(exponent), x * x
+    result = (math.sqrt(x) if exponent % 1 else 1.0) * (x if whole & 1 else 1.0)
+    return result * (square if whole & 2 else 1.0) * (square * square if whole & 4 else 1.0)
 
 
 @functools.cache
-def _power_kernel(powers: tuple[float, ...]) -> Compiled:
+def _power_formula(powers: tuple[float, ...]) -> Compiled:
     each, table = len(powers), np.array(powers)
 
+    @formula
     def raise_to_powers(x: Array, values: Array, slopes: Array) -> None:
         for n in range(x.size):
             base = x[n]
@@ -107,7 +111,7 @@ def _power_kernel(powers: tuple[float, ...]) -> Compiled:
                 values[n * each + j] = _power(base, table[j])
                 slopes[n * each + j] = table[j] * _power(base, table[j] - 1) if table[j] else 0.0
 
-    return kernel(raise_to_powers)
+    return raise_to_powers
 
 
 class PolynomialBasis(Basis):

@@ -13,7 +13,7 @@ import numpy as np
 from gym_dtd._checks import Array
 from gym_dtd._jit import kernel
 from gym_dtd.agents.batch import Batch, Index
-from gym_dtd.agents.recursion import COUNT, SCALARS, VECTORS, Sums, Terms, accumulate
+from gym_dtd.agents.recursion import COUNT, SCALARS, VECTORS, Rule, Sums, Terms, accumulate
 
 SHORTEST_SEGMENT = 16
 _UNWEIGHTED = np.empty(0)
@@ -45,19 +45,20 @@ class Accumulator:
             self.schedule[:, _AGE] = age
             self.schedule[:, _BLOCK] = np.arange(streams)
 
-    def add(
-        self, batch: Batch, terms: Terms, rule: tuple[float, float, bool], forgetting: float
-    ) -> int:
-        """Add a batch under ``rule``, which is (γ, λ, gram). Return the number of explosions."""
+    def add(self, batch: Batch, terms: Terms, rule: Rule, forgetting: float) -> int:
+        """Add a batch, and return how often a trace exploded."""
         weights, memory = _UNWEIGHTED, math.inf
         if forgetting < 1:
             weights, memory = forgetting ** (batch.duration - 1 - batch.time), 1 / (1 - forgetting)
             for sums in self.blocks:
                 sums *= forgetting**batch.duration
-        pieces = np.empty((len(batch.cost) // SHORTEST_SEGMENT + 2 * len(self.last), 4), np.intp)
-        count = _plan(batch.bounds, self.schedule, len(self.blocks.matrix), memory, pieces)
         rows = (*terms, batch.successor, batch.fresh, batch.terminated, batch.cost, weights)
-        return accumulate(rows, rule, pieces[:count], self.carries, self.blocks)
+        return accumulate(rows, rule, self.plan(batch.bounds, memory), self.carries, self.blocks)
+
+    def plan(self, bounds: Index, memory: float = math.inf) -> Index:
+        """Assign the next rows to blocks. ``memory`` is the number of steps that still count."""
+        pieces = np.empty((bounds[-1] // SHORTEST_SEGMENT + 2 * len(self.last), 4), np.intp)
+        return pieces[: _plan(bounds, self.schedule, len(self.blocks.matrix), memory, pieces)]
 
     def scale(self, factor: float) -> None:
         """Multiply the weight of all that has been added."""

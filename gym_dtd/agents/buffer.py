@@ -65,6 +65,7 @@ def _copy(values: Array, row: Array, start: int, low: float, high: float) -> boo
     return inside
 
 
+@formula
 def _store_states(
     rows: Array, at: int, guard: Array, obs: Array, next_obs: Array, reward: float, terminated: bool
 ) -> bool:
@@ -74,9 +75,6 @@ def _store_states(
     row[0], row[1], row[2] = -reward, terminated, 1.0
     low, high = guard[2], guard[3]
     return _copy(obs, row, _FLAGS, low, high) and _copy(next_obs, row, _FLAGS + size, low, high)
-
-
-_inlined_store_states = formula(_store_states)
 
 
 def _store_with_derivatives(
@@ -102,7 +100,7 @@ def _store_with_derivatives(
         and c_u.size == action.size == action_size
         and abs(cost) <= MAX_MAGNITUDE
         and cost_matches(cost, reward)
-        and _inlined_store_states(rows, at, guard, obs, next_obs, reward, terminated)
+        and _store_states(rows, at, guard, obs, next_obs, reward, terminated)
     )
     if not good:
         return False

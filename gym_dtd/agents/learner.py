@@ -12,7 +12,7 @@ from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd.agents.accumulator import Accumulator
 from gym_dtd.agents.batch import Batch, to_batch
 from gym_dtd.agents.buffer import Buffer, make_guard, quick_store
-from gym_dtd.agents.recursion import MAX_TRACE_GROWTH, Terms
+from gym_dtd.agents.recursion import MAX_TRACE_GROWTH, Rule, Terms
 from gym_dtd.agents.solution import Solution
 from gym_dtd.agents.steps import Steps, all_within, read_steps
 from gym_dtd.bases import Basis, as_basis
@@ -288,6 +288,13 @@ class Learner:
         self._start(probe)
         self._report(self._add(batch))
 
+    def _expect(self, start: Array, steps: int) -> Accumulator:
+        """Return the accumulator to a simulator that will add ``steps`` steps to it directly."""
+        self._start(self._probe or self._new_probe(start))
+        self._solution, self._steps = None, self._steps + steps
+        assert self._accumulator
+        return self._accumulator
+
     def _add(self, batch: Batch) -> int:
         assert self._accumulator
         self._solution = None
@@ -295,8 +302,11 @@ class Learner:
         if not len(batch.cost):  # Only dummy steps, but time has passed.
             self._accumulator.scale(self._forgetting**batch.duration)
             return 0
-        rule = (self._gamma, self._lam, self._gram)
-        return self._accumulator.add(batch, self._terms(batch), rule, self._forgetting)
+        return self._accumulator.add(batch, self._terms(batch), self._rule, self._forgetting)
+
+    @property
+    def _rule(self) -> Rule:
+        return Rule(self._gamma, self._lam, self._gram, not self._differential)
 
     def _report(self, explosions: int) -> None:
         if explosions:
@@ -326,7 +336,7 @@ class Learner:
         return True
 
     def _prepare(self, obs: Array, local: dict[str, Array], active: Any = ...) -> dict[str, Array]:
-        """Do what cannot wait until the steps are accumulated, and return ``local`` as it then is."""
+        """Do what cannot wait until the steps are accumulated. Return the new ``local``."""
         return local
 
     def _settings(self) -> dict[str, Any]:

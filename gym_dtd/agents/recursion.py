@@ -23,6 +23,8 @@ from gym_dtd.agents.batch import Index
 from gym_dtd.agents.steps import Mask
 
 MAX_TRACE_GROWTH = 1e12
+MOST_UNROLLED = 8
+_FUSE_MULTIPLY_ADD = {"contract", "nsz"}
 
 # Rows of Sums.vectors: Σψ, Σψ' unless terminated, ΣF², b, Σζ, and the row of M that z gives.
 PSI, PSI_NEXT, SQUARES, ZETA_G, ZETA, Z_RESIDUAL = range(VECTORS := 6)
@@ -38,6 +40,15 @@ class Sums(NamedTuple):
     scalars: Array  # (SCALARS,)
 
 
+class Rule(NamedTuple):
+    """The recursion's settings. Only classical critics need the sums that centring takes."""
+
+    gamma: float
+    lam: float
+    gram: bool
+    classical: bool
+
+
 class Terms(NamedTuple):
     """The recursion's inputs, for a batch of N transitions between P points."""
 
@@ -48,125 +59,158 @@ class Terms(NamedTuple):
     ends: Mask  # (N,): the trace does not survive this row
 
 
-@formula
-def _advance(
-    t: int, rows: Any, rule: Any, size: int, d: int, carry: Array, out: Any, sums: Any
-) -> bool:
-    """Process row ``t``: ``M`` is due ``leftᵀ residual``. Return whether the trace exploded.
+@functools.cache
+def step_formula(fixed: int) -> Compiled:
+    """Return one step of the recursion. If ``fixed`` is not 0, it is for ℓ = 1 and d = fixed."""
 
-    ``carry`` (ℓ, d + 1) holds ``γ λ A (ζ, z)`` from one row to the next.
-    """
-    psi, features, jacobian, gradient, ends, successor, fresh, terminated, cost, weights = rows
-    gamma, lam, gram = rule
-    (trace, left, residual), (vectors, scalars) = out, sums
-    after, weight = successor[t], weights[t] if weights.size else 1.0
-    alive = 0.0 if terminated[t] else 1.0
+    @functools.partial(formula, fastmath=_FUSE_MULTIPLY_ADD)
+    def step(features: Any, facts: Any, rule: Any, carry: Array, out: Any, sums: Any) -> bool:
+        """Fill ``left`` and ``residual``, whose product M is due, and add to all other sums.
 
-    exploded = False
-    for i in range(size):
-        exploded |= not abs(carry[i, d]) < MAX_TRACE_GROWTH
-    if exploded or fresh[t]:
+        ``carry`` (ℓ, d + 1) holds ``γ λ A (ζ, z)`` between steps. Return whether it exploded.
+        """
+        psi, psi_next, own, following, jacobian, gradient = features
+        cost, weight, fresh, terminated, ends = facts
+        gamma, lam, gram, classical = rule
+        (trace, left, residual), (vectors, scalars) = out, sums
+        size, d = (1, fixed) if fixed else own.shape
+        alive = 0.0 if terminated else 1.0
+
+        if fresh:
+            for i in range(size):
+                for j in range(d + 1):
+                    carry[i, j] = 0.0
+
+        exploded = False
         for i in range(size):
-            for j in range(d + 1):
-                carry[i, j] = 0.0
-
-    for i in range(size):
-        z, g = carry[i, d] + 1.0, gradient[t, i]
-        trace[i, d] = z
-        scalars[Z_G] += weight * z * g
-        scalars[Z] += weight * z
-        for j in range(d):
-            own = features[t, i, j]
-            trace[i, j] = zeta = carry[i, j] + own
-            left[i, j] = weight * (own if gram else zeta)
-            residual[i, j] = own
-            vectors[SQUARES, j] += weight * own * own
-            vectors[ZETA_G, j] += weight * zeta * g
-            vectors[ZETA, j] += weight * zeta
-        if not gram:
+            exploded |= abs(carry[i, d]) > MAX_TRACE_GROWTH
+            z, g = carry[i, d] + 1.0, gradient[i]
+            trace[i, d] = z
+            for j in range(d):
+                trace[i, j] = carry[i, j] + own[i, j]
+            for j in range(d):
+                left[i, j] = weight * (own[i, j] if gram else trace[i, j])
+            for j in range(d):
+                residual[i, j] = own[i, j]
+                vectors[SQUARES, j] += weight * own[i, j] * own[i, j]
+            for j in range(d):
+                vectors[ZETA_G, j] += weight * g * trace[i, j]
             for k in range(size):
-                factor = gamma * alive * jacobian[t, k, i]
+                factor = 0.0 if gram else gamma * alive * jacobian[k, i]
                 for j in range(d):
-                    residual[i, j] -= factor * features[after, k, j]
-        for j in range(d):
-            vectors[Z_RESIDUAL, j] += weight * (1.0 if gram else z) * residual[i, j]
+                    residual[i, j] -= factor * following[k, j]
+            if classical:
+                scalars[Z_G] += weight * z * g
+                scalars[Z] += weight * z
+                for j in range(d):
+                    vectors[ZETA, j] += weight * trace[i, j]
+                    vectors[Z_RESIDUAL, j] += weight * (1.0 if gram else z) * residual[i, j]
 
-    decay = 0.0 if ends[t] else gamma * lam
-    for i in range(size):
-        factor = decay * jacobian[t, i, 0]
-        for j in range(d + 1):
-            carry[i, j] = factor * trace[0, j]
-        for k in range(1, size):
-            factor = decay * jacobian[t, i, k]
+        decay = 0.0 if ends | exploded else gamma * lam
+        for i in range(size):
+            factor = decay * jacobian[i, 0]
             for j in range(d + 1):
-                carry[i, j] += factor * trace[k, j]
+                carry[i, j] = factor * trace[0, j]
+            for k in range(1, size):
+                factor = decay * jacobian[i, k]
+                for j in range(d + 1):
+                    carry[i, j] += factor * trace[k, j]
 
-    for j in range(d):
-        vectors[PSI, j] += weight * psi[t, j]
-        vectors[PSI_NEXT, j] += weight * alive * psi[after, j]
-    scalars[COUNT] += weight
-    scalars[COST] += weight * cost[t]
-    scalars[TERMINATIONS] += weight * (1.0 - alive)
-    scalars[PERSISTENT] += weight if size == 1 and jacobian[t, 0, 0] >= 1.0 else 0.0
-    return exploded
+        for j in range(d):
+            vectors[PSI, j] += weight * psi[j]
+            vectors[PSI_NEXT, j] += weight * alive * psi_next[j]
+        scalars[COUNT] += weight
+        scalars[COST] += weight * cost
+        if terminated:
+            scalars[TERMINATIONS] += weight
+        if size == 1 and not classical:
+            scalars[PERSISTENT] += weight * (jacobian[0, 0] >= 1.0)
+        return exploded
+
+    return step
 
 
-def accumulate(rows: Any, rule: Any, pieces: Index, carries: Array, blocks: Sums) -> int:
+@functools.cache
+def _row_reader(fixed: int, weighted: bool) -> Compiled:
+    """Return the source that takes step t from the arrays of ``accumulate``."""
+    step = step_formula(fixed)
+
+    @formula
+    def read(rows: Any, t: int, rule: Any, carry: Array, out: Any, sums: Any) -> bool:
+        psi, features, jacobian, gradient, ends, successor, fresh, terminated, cost, weights = rows
+        after = np.uintp(successor[t])
+        terms = psi[t], psi[after], features[t], features[after], jacobian[t], gradient[t]
+        facts = cost[t], weights[t] if weighted else 1.0, fresh[t], terminated[t], ends[t]
+        return step(terms, facts, rule, carry, out, sums)
+
+    return read
+
+
+def accumulate(rows: Any, rule: Rule, pieces: Index, carries: Array, blocks: Sums) -> int:
     """Add ``rows`` to ``blocks``, and return how often a trace exploded and was restarted.
 
     Each of ``pieces`` is (first row, end row, stream, block).
     """
-    size, d = carries.shape[1], carries.shape[2] - 1
-    if size == 1 and d <= 8:
-        return int(_small_kernel(d)(rows, rule, pieces, carries, *blocks))
+    size, d, weighted = carries.shape[1], carries.shape[2] - 1, bool(rows[-1].size)
+    if size == 1 and d <= MOST_UNROLLED:
+        return accumulate_unrolled(_row_reader(d, weighted), rows, rule, pieces, carries, blocks)
     left, residual = np.empty((2, pieces[-1, 1], size, d))
-    trace = np.empty((size, d + 1))
-    explosions = _large_kernel(rows, rule, pieces, carries, trace, left, residual, *blocks[1:])
+    out = np.empty((size, d + 1)), left, residual
+    run = _general_kernel(_row_reader(0, weighted))
+    explosions = run(rows, tuple(rule), pieces, carries, out, blocks.vectors, blocks.scalars)
     for start, stop, _, block in pieces.tolist():
         product = left[start:stop].reshape(-1, d).T @ residual[start:stop].reshape(-1, d)
         blocks.matrix[block] += product
     return int(explosions)
 
 
-@functools.partial(kernel, nogil=True, fastmath={"contract"})
-def _large_kernel(
-    rows: Any,
-    rule: Any,
-    pieces: Index,
-    carries: Array,
-    trace: Array,
-    left: Array,
-    residual: Array,
-    vectors: Array,
-    scalars: Array,
+def accumulate_unrolled(
+    source: Compiled, data: Any, rule: Rule, pieces: Index, carries: Array, blocks: Sums
 ) -> int:
-    """Run the recursion, and leave the products for M to BLAS."""
-    _, size, d = left.shape
-    explosions = 0
-    for p in range(len(pieces)):
-        carry, sums = carries[pieces[p, 2]], (vectors[pieces[p, 3]], scalars[pieces[p, 3]])
-        for t in range(pieces[p, 0], pieces[p, 1]):
-            explosions += _advance(
-                t, rows, rule, size, d, carry, (trace, left[t], residual[t]), sums
-            )
-    return explosions
+    """As ``accumulate``, for ℓ = 1 and small d. ``source`` makes each step from ``data``."""
+    run = _unrolled_kernel(source, carries.shape[2] - 1, rule.gram, rule.classical)
+    return int(run(data, rule.gamma, rule.lam, pieces, carries, *blocks))
 
 
 @functools.cache
-def _small_kernel(d: int) -> Compiled:
-    """Return the recursion for ℓ = 1 and this d, unrolled, with its sums in registers."""
+def _general_kernel(source: Compiled) -> Compiled:
+    """Return the recursion for any sizes. It leaves the products for M to BLAS."""
+
+    def recurse(
+        data: Any,
+        rule: Any,
+        pieces: Index,
+        carries: Array,
+        out: Any,
+        vectors: Array,
+        scalars: Array,
+    ) -> int:
+        explosions, (trace, left, residual) = 0, out
+        for p in range(len(pieces)):
+            carry, sums = carries[pieces[p, 2]], (vectors[pieces[p, 3]], scalars[pieces[p, 3]])
+            for t in range(pieces[p, 0], pieces[p, 1]):
+                explosions += source(data, t, rule, carry, (trace, left[t], residual[t]), sums)
+        return explosions
+
+    return kernel(recurse, nogil=True, fastmath=_FUSE_MULTIPLY_ADD)
+
+
+@functools.cache
+def _unrolled_kernel(source: Compiled, d: int, gram: bool, classical: bool) -> Compiled:
+    """Return the recursion for ℓ = 1 and this d, with its sums in registers."""
     wide = d + 1
 
-    def accumulate_small(
-        rows: Any,
-        rule: Any,
+    def recurse_unrolled(
+        data: Any,
+        gamma: float,
+        lam: float,
         pieces: Index,
         carries: Array,
         all_matrices: Array,
         all_vectors: Array,
         all_scalars: Array,
     ) -> int:
-        explosions = 0
+        explosions, rule = 0, (gamma, lam, gram, classical)
         for p in range(len(pieces)):
             stream, block = pieces[p, 2], pieces[p, 3]
             carry, trace = stack_zeros(1, wide), stack_zeros(1, wide)
@@ -174,9 +218,10 @@ def _small_kernel(d: int) -> Compiled:
             vectors, scalars = stack_zeros(VECTORS, d), stack_zeros(1, SCALARS)[0]
             for j in range(wide):
                 carry[0, j] = carries[stream, 0, j]
+            # An unsigned index spares the test for a negative one.
             for t in range(np.uintp(pieces[p, 0]), np.uintp(pieces[p, 1])):
                 out = (trace, left, residual)
-                explosions += _advance(t, rows, rule, 1, d, carry, out, (vectors, scalars))
+                explosions += source(data, t, rule, carry, out, (vectors, scalars))
                 for i in range(d):
                     for j in range(d):
                         matrix[i, j] += left[0, i] * residual[0, j]
@@ -191,4 +236,4 @@ def _small_kernel(d: int) -> Compiled:
                 all_scalars[block, i] += scalars[i]
         return explosions
 
-    return kernel(accumulate_small, nogil=True, fastmath={"contract"})
+    return kernel(recurse_unrolled, nogil=True, fastmath=_FUSE_MULTIPLY_ADD)

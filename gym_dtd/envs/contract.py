@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gym_dtd._checks import Array, floats
-from gym_dtd._jit import Compiled, kernel
+from gym_dtd._jit import Compiled, as_kernel, formula
 
 DERIVATIVE_KEYS = ("jacobian", "action_jacobian", "cost_gradient", "cost_action_gradient")
 INFO_KEYS = ("cost", *DERIVATIVE_KEYS)
@@ -86,15 +86,18 @@ def close_loop(info: Mapping[str, Array], policy_jacobian: Array) -> tuple[Array
         )
     flat = [np.ascontiguousarray(info[key]).reshape(-1) for key in DERIVATIVE_KEYS]
     jacobian, gradient = np.empty((*leading, size, size)), np.empty((*leading, size))
-    _chain_rule(size == action_size == 1)(
+    as_kernel(chain_rule(size == action_size == 1))(
         size, action_size, *flat, policy_jacobian.ravel(), jacobian.ravel(), gradient.ravel()
     )
     return jacobian, gradient
 
 
 @functools.cache
-def _chain_rule(scalar: bool) -> Compiled:
-    def chain_rule(
+def chain_rule(scalar: bool) -> Compiled:
+    """Return the formula behind ``close_loop``, which works on flat arrays."""
+
+    @formula
+    def close(
         size: int,
         action_size: int,
         a_x: Array,
@@ -120,7 +123,7 @@ def _chain_rule(scalar: bool) -> Compiled:
                         total += a_u[i * action_size + k] * f_x[(t * action_size + k) * size + j]
                     jacobian[i * size + j] = total
 
-    return kernel(chain_rule)
+    return close
 
 
 def layers(env: Any) -> Iterator[Any]:

@@ -46,11 +46,7 @@ class Gaussian(Noise):
         self.size = size
 
     def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
-        if count < 4096:
-            return rng.standard_normal((count, self.size))
-        values = np.empty((count, self.size))
-        _fill_normal(rng, values.ravel())  # NumPy's own stream, in less time.
-        return values
+        return _draw(rng, (count, self.size), normal=True)
 
     def quadrature(self) -> tuple[Array, Array]:
         if self.size > 6:  # A product rule would be too large. This one is exact for cubics.
@@ -62,10 +58,19 @@ class Gaussian(Noise):
         return nodes[grid], (weights / weights.sum())[grid].prod(axis=1)
 
 
-@functools.partial(kernel, _nrt=True)
-def _fill_normal(rng: np.random.Generator, values: Array) -> None:
+def _draw(rng: np.random.Generator, shape: tuple[int, int], normal: bool) -> Array:
+    """Return NumPy's own normal or exponential stream. Numba makes long draws of it faster."""
+    if shape[0] < 2**15:
+        return rng.standard_normal(shape) if normal else rng.standard_exponential(shape)
+    values = np.empty(shape)
+    _fill(rng, values.ravel(), normal)
+    return values
+
+
+@functools.partial(kernel, _nrt=True, nogil=True)
+def _fill(rng: np.random.Generator, values: Array, normal: bool) -> None:
     for i in range(values.size):
-        values[i] = rng.standard_normal()
+        values[i] = rng.standard_normal() if normal else rng.standard_exponential()
 
 
 class Distribution(Noise):
@@ -144,7 +149,7 @@ class Exponential(_Named):
     mean, family = 1.0, ("expon",)
 
     def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
-        return rng.standard_exponential((count, 1))
+        return _draw(rng, (count, 1), normal=False)
 
 
 class Geometric(_Named):

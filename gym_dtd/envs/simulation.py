@@ -119,14 +119,7 @@ class ModelSimulator:
         """Return states (runs, steps + 1, ℓ), actions (runs, steps, m) and the info arrays."""
         model, runs = self.model, len(self.rngs)
         steps = _checked_steps(steps, runs, model.state_size, model.action_size)
-        first_action = policy(self.state)
-        if first_action.shape != (runs, model.action_size):
-            raise ValueError(
-                f"The policy gives {first_action.shape[-1]} action coordinates, and the "
-                f"environment takes {model.action_size}."
-            )
-        draws = [model.noise.draw(rng, steps, self.position) for rng in self.rngs]
-        noise = draws[0][None] if runs == 1 else np.stack(draws)
+        noise = self.draw(policy, steps)
         states = np.empty((runs, steps + 1, model.state_size))
         states[:, 0] = self.state
         actions = np.empty((runs, steps, model.action_size))
@@ -144,11 +137,26 @@ class ModelSimulator:
                 states[:, t + 1], values = model.step(states[:, t], actions[:, t], noise[:, t])
                 for key, value in values.items():
                     info[key][:, t] = value
-        worst = max(info["cost"].max(), np.abs(states[:, -1]).max())
-        if not worst < MAX_MAGNITUDE:
-            raise diverged(worst)
-        self.state, self.position = states[:, -1].copy(), self.position + steps
+        self.arrive(states[:, -1], max(info["cost"].max(), np.abs(states[:, -1]).max()))
         return states, actions, info
+
+    def draw(self, policy: Policy, steps: int) -> Array:
+        """Check that ``policy`` fits the model, and return the noise (runs, steps, k) to come."""
+        given = policy(self.state).shape[-1]
+        if given != self.model.action_size:
+            raise ValueError(
+                f"The policy gives {given} action coordinates, and the environment takes "
+                f"{self.model.action_size}."
+            )
+        draws = [self.model.noise.draw(rng, steps, self.position) for rng in self.rngs]
+        self.position += steps
+        return draws[0][None] if len(draws) == 1 else np.stack(draws)
+
+    def arrive(self, state: Array, largest: float) -> None:
+        """Move to ``state``, unless the largest cost or state on the way shows divergence."""
+        if not largest < MAX_MAGNITUDE:
+            raise diverged(largest)
+        self.state = state.copy()
 
 
 @functools.cache

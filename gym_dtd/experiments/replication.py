@@ -17,12 +17,14 @@ from gym_dtd.agents.batch import path_batch
 from gym_dtd.agents.critic import Critic
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.simulation import EnvSimulator, ModelSimulator, as_env, builtin_model, open_loop
+from gym_dtd.experiments.fused import advance_fused, can_fuse
 from gym_dtd.policies import CompiledPolicy, Policy
 
 MAX_RUNS = 10**7
 
 # Steps simulated at a time. A compiled run's arrays then stay in the cache.
 _COMPILED_STRETCH = 2**14
+_FUSED_STRETCH = 2**17
 _STEPS_PER_GROUP = 10**7
 _NUMBERS_IN_MEMORY = 2**23
 
@@ -87,6 +89,7 @@ class Replication:
         if self._model:
             self._model.require_stable(self._policy, max(c.gamma for c in critics.values()))
         self._is_compiled = bool(self._model) and isinstance(self._policy, CompiledPolicy)
+        self._is_fused = can_fuse(self._model, self._policy, self._critics.values())
 
         size = math.prod(given.observation_space.shape or ())
         with np.errstate(all="ignore"):
@@ -97,6 +100,8 @@ class Replication:
         if self._is_compiled:
             self._group = max(1, min(math.ceil(self.runs / 16), _STEPS_PER_GROUP // steps, 1000))
             self._stretch = max(1, min(_COMPILED_STRETCH, 2**20 // width))
+            if self._is_fused:  # Only the noise is stored.
+                self._stretch = _FUSED_STRETCH
         else:  # Runs step together, so that each call of the user's function serves many.
             room = 2 * _NUMBERS_IN_MEMORY // (64 * sum((d + 6) * d for d in features))
             self._group = max(1, min(math.ceil(self.runs / 4), 256 if self._model else 16, room))
@@ -143,7 +148,11 @@ class Replication:
         done = 0
         for checkpoint in self.checkpoints:
             for start in range(done, checkpoint, self._stretch):
-                self._advance(source, teams, min(self._stretch, checkpoint - start))
+                steps = min(self._stretch, checkpoint - start)
+                if self._is_fused:
+                    advance_fused(source, self._policy, teams[0], steps)
+                else:
+                    self._advance(source, teams, steps)
             done = checkpoint
             for team, recorded in zip(teams, records, strict=True):
                 for critic, values in zip(team, recorded.values(), strict=True):
