@@ -84,7 +84,8 @@ class ModelEnv(gym.Env[Array, Array]):
 def diverged(cost: float) -> UnstableError:
     """Return the error for a simulation whose cost has left the range of numbers."""
     return UnstableError(
-        f"The cost or the state has reached {cost:g}: the closed loop is unstable. Use a stabilising policy."
+        f"The cost or the state has reached {cost:g}: the closed loop is unstable. "
+        "Use a stabilising policy."
     )
 
 

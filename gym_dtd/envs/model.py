@@ -74,15 +74,14 @@ class Model:
     ) -> Array:
         """Return the mean over the noise of ``function(next states, info)``, for N pairs (x, u)."""
         nodes, weights = self.noise.quadrature()
-        means, length = np.empty(len(x)), max(1, 2**14 // len(nodes))
+        means, length = [], max(1, 2**14 // len(nodes))
         for start in range(0, len(x), length):
-            part = slice(start, start + length)
-            pairs = [array[part].repeat(len(nodes), axis=0) for array in (x, u)]
-            noise = np.tile(nodes, (len(x[part]), 1))
-            means[part] = (
-                function(*self.step(pairs[0], pairs[1], noise)).reshape(-1, len(nodes)) @ weights
-            )
-        return means
+            states, actions = (a[start : start + length].repeat(len(nodes), axis=0) for a in (x, u))
+            noise = np.tile(nodes, (len(states) // len(nodes), 1))
+            values = function(*self.step(states, actions, noise))
+            grouped = values.reshape(-1, len(nodes), *values.shape[1:])
+            means.append(np.tensordot(grouped, weights, axes=(1, 0)))
+        return np.concatenate(means)
 
     def cost(self, x: Array, u: Array) -> Array:
         """Return the cost (N,) of states (N, ℓ) and actions (N, m), averaged over the noise."""

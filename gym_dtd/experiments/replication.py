@@ -126,11 +126,15 @@ class Replication:
             for name in self._critics
         }
 
+    def members(self, group: int) -> range:
+        """Return the numbers of a group's runs."""
+        return range(group * self._group, min((group + 1) * self._group, self.runs))
+
     def run_group(self, group: int) -> dict[str, Array]:
         """Simulate one group of runs."""
         seeds = [
             int(np.random.SeedSequence(self._entropy, spawn_key=[run]).generate_state(1, "u8")[0])
-            for run in range(group * self._group, min((group + 1) * self._group, self.runs))
+            for run in self.members(group)
         ]
         batches = [[seed] for seed in seeds] if self._is_compiled else [seeds]
         runs = [run for batch in batches for run in self._run_together(batch)]

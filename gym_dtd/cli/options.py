@@ -1,0 +1,75 @@
+"""From parsed options to an environment, a policy and a critic."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+from gym_dtd.agents.critic import Critic
+from gym_dtd.agents.grad_lstd import FiniteDifferenceLSTD, GradLSTD
+from gym_dtd.agents.lstd import LSTD, RegenerativeLSTD
+from gym_dtd.agents.td import TD
+from gym_dtd.bases import PowerBasis
+from gym_dtd.envs.env import ModelEnv
+from gym_dtd.envs.linear import LinearEnv
+from gym_dtd.envs.noise import Geometric
+from gym_dtd.envs.speed_scaling import SpeedScalingEnv
+from gym_dtd.policies import LinearPolicy, Policy, SqrtPolicy
+
+Options = dict[str, Any]
+
+_CRITICS = {"grad-lstd": GradLSTD, "lstd": LSTD, "regenerative": RegenerativeLSTD, "td": TD}
+
+
+class Simulation(NamedTuple):
+    """What the options describe. ``critic(basis, policy=...)`` makes a critic."""
+
+    env: ModelEnv
+    policy: Policy
+    basis: PowerBasis
+    critic: Callable[..., Critic]
+    gamma: float
+    title: str
+
+
+def given(options: Options, names: Iterable[str]) -> Options:
+    """Return those of the named options that the user gave."""
+    return {name: options[name] for name in names if options[name] is not None}
+
+
+def refuse(options: Options, names: Iterable[str], reason: str) -> None:
+    """Raise for an option that would otherwise be ignored."""
+    for name in given(options, names):
+        raise ValueError(f"--{name.replace('_', '-')} {reason}. Leave it out.")
+
+
+def simulation(options: Options) -> Simulation:
+    """Build the simulated problem."""
+    method = options["critic"] or "grad-lstd"
+    gamma = 1.0 if options["gamma"] is None else options["gamma"]
+    critic: Any = functools.partial(_CRITICS[method], gamma=gamma, **given(options, ["lam"]))
+    queue_options = ("arrivals", "energy_weight", "max_speed")
+    env: ModelEnv
+    policy: Policy
+    if options["env"] == "linear":
+        refuse(options, (*queue_options, "epsilon"), "does not apply to --env linear")
+        env, policy, powers = LinearEnv(), LinearPolicy(options["gain"] or 0.0), [2.0]
+        title = "Linear problem"
+    else:
+        refuse(options, ["gain"], "applies only to --env linear")
+        env = queue = SpeedScalingEnv(**given(options, queue_options))
+        policy, powers = SqrtPolicy(**given(options, ["epsilon"])), [1.5, 1.0]
+        arrivals, weight = options["arrivals"] or "exponential", queue.model.parameters[0]
+        title = f"Speed scaling, {arrivals} arrivals, energy weight {weight:g}"
+        if arrivals == "geometric" and method == "grad-lstd":
+            lattice = {"cost": env.cost, "spacing": Geometric.unit}
+            critic = functools.partial(FiniteDifferenceLSTD, **critic.keywords, **lattice)
+    if method == "regenerative" and options["arrivals"] != "geometric":
+        raise ValueError(
+            "--critic regenerative needs a state that recurs. Add --arrivals geometric."
+        )
+    if options["policy"]:
+        refuse(options, ["epsilon", "gain"], "does not apply with --policy")
+        policy = Policy.load(options["policy"])
+    if gamma < 1 and method != "grad-lstd":  # Only ∇-LSTD supplies its own constant.
+        powers.append(0.0)
+    return Simulation(env, policy, PowerBasis(powers), critic, gamma, title)

@@ -1,0 +1,68 @@
+"""Printing: results go to standard output, and notes and progress to standard error."""
+
+import json
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from gym_dtd import _storage
+
+
+def prepare(folder: Path | None) -> None:
+    """Make the output folder now, so that a bad one fails before the work does."""
+    if folder is None:
+        return
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(
+            f"Cannot write to the folder {str(folder)!r} ({error.strerror}). Choose another --out."
+        ) from error
+
+
+def progress_bar() -> Progress:
+    """Return a progress display, which stays silent where there is no terminal."""
+    console = Console(stderr=True)
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+
+
+def note(text: str) -> None:
+    """Tell the user something that is no part of the result."""
+    print(text, file=sys.stderr)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
+    """Print a table whose later columns are numbers."""
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for k, name in enumerate(header):
+        grid.add_column(name, justify="left" if k < text_columns else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*map(str, row))
+    width = None if sys.stdout.isatty() else 200
+    Console(markup=False, emoji=False, highlight=False, width=width).print(grid)
+
+
+def report(result: dict[str, Any], folder: Path | None, name: str, as_json: bool) -> None:
+    """Write the result as ``name``.json in ``folder``, and print it if ``as_json``."""
+    text = json.dumps(result, indent=2, allow_nan=False)
+    if folder:
+        with _storage.atomic(folder / f"{name}.json") as file:
+            file.write(f"{text}\n".encode())
+    if as_json:
+        print(text)
+    elif folder:
+        print(f"The results are in {folder}.")

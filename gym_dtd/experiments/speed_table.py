@@ -1,0 +1,26 @@
+"""A speed policy as a table in the user's own units."""
+
+from pathlib import Path
+
+import numpy as np
+
+from gym_dtd import _storage
+from gym_dtd.policies import Policy, TablePolicy
+
+
+def speed_table(policy: Policy, max_speed: float, unit: float = 1.0) -> TablePolicy:
+    """Return ``policy`` with the queue's clipping applied, and one unit of work made ``unit``."""
+    knots = policy.states if isinstance(policy, TablePolicy) else np.geomspace(0.01, 1e9, 2000)
+    workloads = np.union1d([0.0], unit * knots[knots > 0])
+    speeds = unit * np.clip(policy(workloads[:, None] / unit)[:, 0], 0, max_speed)
+    return TablePolicy(workloads, np.minimum(speeds, workloads))
+
+
+def write_csv(path: Path, table: TablePolicy, largest: float) -> None:
+    """Write the rows that cover workloads up to ``largest``. Straight lines join them."""
+    rows = np.column_stack([table.states, table.actions])[
+        : np.searchsorted(table.states, largest) + 1
+    ]
+    with _storage.atomic(path) as file:
+        file.write(b"workload,speed\n")
+        file.writelines(f"{workload!r},{speed!r}\n".encode() for workload, speed in rows.tolist())

@@ -1,0 +1,94 @@
+"""Learn a speed policy from a recorded workload, and judge it on a part that was held out.
+
+The first 70% of the periods train. Work is measured in units of their mean. The rest is replayed
+in order from an empty queue.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.optimize
+
+from gym_dtd import _checks
+from gym_dtd._checks import Array, UnstableError
+from gym_dtd.agents.iteration import FEWEST_STEPS, Result, policy_iteration
+from gym_dtd.bases import PowerBasis
+from gym_dtd.envs.simulation import ModelSimulator
+from gym_dtd.envs.speed_scaling import SpeedScalingEnv
+from gym_dtd.policies import ConstantPolicy, LinearPolicy, Policy, SqrtPolicy
+
+_STRETCH = 2**14
+# The paper's two features, and a square for the long bursts of real workloads.
+_BASIS = PowerBasis([2, 1.5, 1])
+
+
+class Workload:
+    """The arguments are in the user's units. The attributes are in multiples of ``unit``."""
+
+    def __init__(self, work: Array, energy_weight: float, max_speed: float | None) -> None:
+        self.training_periods = 7 * len(work) // 10
+        if self.training_periods < FEWEST_STEPS:
+            raise ValueError(
+                f"The trace has {len(work)} periods, too few to learn from and to test on. Use at "
+                f"least {FEWEST_STEPS * 3 // 2}: a longer trace, or a shorter --period."
+            )
+        self.unit = float(work[: self.training_periods].mean())
+        if not 0 < self.unit < np.inf:
+            raise ValueError(
+                f"The first {self.training_periods} periods have mean work {self.unit:g}, so there "
+                "is nothing to learn from. Check --column."
+            )
+        self.max_speed = np.inf
+        if max_speed is not None:
+            self.max_speed = _checks.number("--max-speed", max_speed, 0, strict=True) / self.unit
+            if self.max_speed <= 1:
+                raise UnstableError(
+                    f"The queue is unstable: work arrives at {self.unit:g} per period on average, "
+                    f"and --max-speed is {max_speed:g}. Raise it above the arrival rate."
+                )
+        self.training, self.held_out = (
+            SpeedScalingEnv(part / self.unit, energy_weight, self.max_speed)
+            for part in np.split(work, [self.training_periods])
+        )
+
+    def baselines(self) -> dict[str, Policy]:
+        """Return the policies to beat. The constant speed is the best one on the training part."""
+        return {
+            "serve_all": LinearPolicy(-1.0),
+            "constant_speed": ConstantPolicy(self._best_constant_speed()),
+            "sqrt_policy": SqrtPolicy(0.5),
+        }
+
+    def learn(self, iterations: int, callback: Callable[[Result], object]) -> Result:
+        """Run policy iteration on the training part. Nothing in it is random."""
+        return policy_iteration(
+            self.training,
+            SqrtPolicy(0.5),
+            _BASIS,
+            iterations=iterations,
+            steps=self.training_periods,
+            callback=callback,
+        )
+
+    def _best_constant_speed(self) -> float:
+        def cost(log_speed: float) -> float:
+            return replay(self.training, ConstantPolicy(np.exp(log_speed)))[0]
+
+        # Any speed above the largest arrival serves everything at once.
+        fastest = replay(self.training, LinearPolicy(-1.0))[1]
+        grid = np.linspace(np.log(0.5), np.log(min(fastest, self.max_speed)), 12)
+        best = int(np.argmin([cost(point) for point in grid]))
+        bounds = sorted(grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]])
+        found = scipy.optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-4})
+        return float(np.exp(found.x))
+
+
+def replay(env: SpeedScalingEnv, policy: Policy) -> tuple[float, float]:
+    """Return the mean cost and the largest workload over one pass of a recording."""
+    simulator, periods = ModelSimulator(env.model, [0]), env.model.noise.length
+    assert periods
+    total = largest = 0.0
+    for start in range(0, periods, _STRETCH):
+        states, _, info = simulator.advance(policy, min(_STRETCH, periods - start))
+        total, largest = total + float(info["cost"].sum()), max(largest, float(states.max()))
+    return total / periods, largest
