@@ -16,6 +16,8 @@ from .bases import PowerBasis as PowerBasis
 from .bases import RandomFourierBasis as RandomFourierBasis
 from .bases import RBFBasis as RBFBasis
 from .envs.closed_loop import ClosedLoop as ClosedLoop
+from .envs.finite_differences import FiniteDifferences as FiniteDifferences
+from .envs.mujoco_derivatives import MujocoDerivatives as MujocoDerivatives
 from .envs.simulation import rollout as rollout
 from .exact import exact_cost as exact_cost
 from .exact import exact_optimum as exact_optimum

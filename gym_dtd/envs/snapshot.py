@@ -1,0 +1,124 @@
+"""Putting Python objects back as they were, in place."""
+
+import collections
+import copy
+import functools
+import random
+import types
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gym_dtd._extras import require
+from gym_dtd._parts import Part
+from gym_dtd.envs.model import Model
+
+Undo = Callable[[], object]
+
+# Larger arrays are taken for data that a step only reads, or logs that the real step overwrites.
+_LARGEST_ARRAY = 2**16
+_ATOMS = frozenset({int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64})
+_CONSTANT = (type, types.ModuleType, types.FunctionType, types.MethodType, gym.Env, Model, Part)
+_LIBRARIES = frozenset({"jax", "logging", "matplotlib", "mujoco", "pygame", "scipy", "torch"})
+
+
+class Snapshot:
+    """The attributes of ``owners``, with the containers, generators and objects that they hold.
+
+    Other environments are left out, so a wrapper's snapshot does not reach what it wraps.
+    """
+
+    def __init__(self, owners: Iterable[Any], global_generators: bool = False) -> None:
+        self._undo: list[Undo] = []
+        self._seen: set[int] = set()
+        for owner in owners:
+            self._mapping(vars(owner))
+        if global_generators:
+            self._undo += map(functools.partial, _SET_GLOBAL, global_random_states())
+
+    def restore(self) -> None:
+        """Undo every change since the snapshot. It can be called many times."""
+        for undo in self._undo:
+            undo()
+
+    def _visit(self, values: Iterable[Any]) -> None:
+        for value in values:
+            if type(value) not in _ATOMS:
+                record = _recorder(type(value))  # type: ignore[arg-type]
+                if record and id(value) not in self._seen:
+                    self._seen.add(id(value))
+                    record(self, value)
+
+    def _mapping(self, mapping: Any) -> None:
+        self._undo += mapping.clear, functools.partial(mapping.update, copy.copy(mapping))
+        self._visit(mapping.values())
+
+    def _collection(self, items: Any) -> None:
+        refill = items.update if isinstance(items, set) else items.extend
+        self._undo += items.clear, functools.partial(refill, list(items))
+        self._visit(items)
+
+    def _object(self, value: Any) -> None:
+        if hasattr(value, "__dict__"):
+            self._mapping(vars(value))
+        for name in getattr(value, "__slots__", ()):
+            if not name.startswith("__") and hasattr(value, name):
+                held = getattr(value, name)
+                self._undo.append(functools.partial(object.__setattr__, value, name, held))
+                self._visit([held])
+
+    def _array(self, array: np.ndarray) -> None:
+        if array.flags.writeable and array.size <= _LARGEST_ARRAY:
+            self._undo.append(functools.partial(array.__setitem__, ..., array.copy()))
+
+    def _generator(self, rng: np.random.Generator) -> None:
+        bits = rng.bit_generator
+        self._undo.append(functools.partial(setattr, bits, "state", bits.state))
+
+    def _legacy_generator(self, rng: Any) -> None:
+        self._undo.append(functools.partial(rng.set_state, rng.get_state()))
+
+    def _python_generator(self, rng: random.Random) -> None:
+        self._undo.append(functools.partial(rng.setstate, rng.getstate()))
+
+    def _mujoco_data(self, data: Any) -> None:
+        copy_data = require("mujoco", "mujoco").mj_copyData
+        self._undo.append(functools.partial(copy_data, data, data.model, copy.copy(data)))
+
+
+@functools.cache
+def _recorder(kind: type) -> Callable[[Snapshot, Any], None] | None:
+    """Return the method that records a value of this type, or ``None`` for a constant."""
+    library = kind.__module__.partition(".")[0]
+    foreign = {
+        ("torch", "Generator"): Snapshot._legacy_generator,
+        ("mujoco", "MjData"): Snapshot._mujoco_data,
+    }
+    if (library, kind.__name__) in foreign:
+        return foreign[library, kind.__name__]
+    for kinds, record in (
+        (np.ndarray, Snapshot._array),
+        (np.random.Generator, Snapshot._generator),
+        (np.random.RandomState, Snapshot._legacy_generator),
+        (random.Random, Snapshot._python_generator),
+        (dict, Snapshot._mapping),
+        ((list, set, collections.deque), Snapshot._collection),
+        (tuple, Snapshot._visit),
+    ):
+        if issubclass(kind, kinds):
+            return record
+    # Of Gymnasium's own objects (spaces, specs, renderers) a step changes only running statistics.
+    if library == "gymnasium" and kind.__name__ != "RunningMeanStd":
+        return None
+    return None if issubclass(kind, _CONSTANT) or library in _LIBRARIES else Snapshot._object
+
+
+def global_random_states() -> tuple[Any, Any]:
+    """Return the states of ``np.random`` and ``random``, in a form that ``==`` compares."""
+    name, key, *rest = np.random.get_state()  # noqa: NPY002
+    return (name, np.asarray(key).tolist(), *rest), random.getstate()
+
+
+_SET_GLOBAL: tuple[Callable[[Any], None], ...] = (np.random.set_state, random.setstate)
