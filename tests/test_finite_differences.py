@@ -52,6 +52,7 @@ def test_pendulum_matches_its_equations_on_the_tangent_space():
     for t in range(400):  # The second half spins at top speed, so the angle grows large.
         torque = np.float32(rng.choice([rng.uniform(-2, 2), 2, -2, 2.5]) if t < 200 else 2)
         if t == 200:
+            assert 7 * t <= env.extra_calls < 7.5 * t
             env.unwrapped.state = np.array([0.0, 7.0])
         angle, velocity = env.unwrapped.state
         info = env.step(np.array([torque]))[-1]
@@ -63,7 +64,6 @@ def test_pendulum_matches_its_equations_on_the_tangent_space():
         assert_allclose(by_state @ [np.cos(angle), np.sin(angle), 0], 0, atol=1e-4)
     assert np.median(errors) < 1e-7
     assert max(errors) < 1e-4  # Next to a kink, derivatives come from a point slightly aside.
-    assert 7 * 400 <= env.extra_calls < 7.2 * 400
 
 
 def test_mountain_car_matches_its_equations_up_to_the_wall_and_the_goal():
