@@ -52,7 +52,6 @@ def test_pendulum_matches_its_equations_on_the_tangent_space():
     for t in range(400):  # The second half spins at top speed, so the angle grows large.
         torque = np.float32(rng.choice([rng.uniform(-2, 2), 2, -2, 2.5]) if t < 200 else 2)
         if t == 200:
-            assert 7 * t <= env.extra_calls < 7.5 * t
             env.unwrapped.state = np.array([0.0, 7.0])
         angle, velocity = env.unwrapped.state
         info = env.step(np.array([torque]))[-1]
@@ -257,6 +256,13 @@ def test_attributes_generators_and_rendering_are_untouched():
     assert history(env, 70) == history(plain, 70)
     assert (frames, env.unwrapped.log) == (plain_frames, plain.log)
     assert_allclose(env.step(np.zeros(1))[-1]["jacobian"], 0.5, atol=1e-8)
+
+
+def test_counts_its_calls():
+    calls = itertools.count(1)
+    env = FiniteDifferences(Plain(lambda x, u, _: (A @ x + u, 0 * next(calls)), [1.0, 2.0]))
+    rollout(env, steps=10, seed=0)
+    assert env.extra_calls == next(calls) - 1 - 10 == 10 * (2 * (2 + 1) + 1)
 
 
 def test_wrappers_inside_are_differentiated_too():
