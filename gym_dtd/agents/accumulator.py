@@ -16,7 +16,7 @@ from gym_dtd.agents.batch import Batch, Index
 from gym_dtd.agents.recursion import COUNT, SCALARS, VECTORS, Rule, Sums, Terms, accumulate
 
 SHORTEST_SEGMENT = 16
-_UNWEIGHTED = np.empty(0)
+_UNWEIGHTED: Array = np.empty(0)
 # Columns of Accumulator.schedule.
 _AGE, _LEFT, _BLOCK = range(3)
 

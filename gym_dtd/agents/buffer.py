@@ -46,6 +46,38 @@ class Buffer:
             row[:] = 0
         self.length += 1
 
+    def guard(self, safe_range: tuple[float, float], fixed_action: Array | None) -> Array:
+        """Return what ``append_plain`` checks a step against: sizes, states and a fixed action."""
+        action = () if fixed_action is None else fixed_action
+        return np.array([self.state_size, self.action_size, *safe_range, *action], float)
+
+    def append_plain(self, guard: Array, arguments: tuple[Any, ...]) -> bool:
+        """Check and store one ordinary step of one environment, in a single compiled call.
+
+        For anything unusual it returns false or raises, and stores nothing.
+        """
+        obs, action, next_obs, reward, terminated, truncated, info = arguments
+        if terminated not in (False, True) or truncated not in (False, True):
+            return False
+        if info and "terminal_observation" in info:
+            return False
+        obs, next_obs = np.asarray(obs, float), np.asarray(next_obs, float)
+        step = (self.rows, self.length, guard, obs, next_obs, reward, terminated)
+        if self.action_size:
+            stored = _quick_store(True)(
+                *step,
+                np.asarray(action, float),
+                info["cost"],
+                info["jacobian"],
+                info["action_jacobian"],
+                info["cost_gradient"],
+                info["cost_action_gradient"],
+            )
+        else:
+            stored = _quick_store(False)(*step)
+        self.length += stored
+        return stored
+
     def steps(self) -> Steps:
         """Return views of all that is stored."""
         rows, start, fields = self.rows[: self.length], _FLAGS, {}
@@ -118,20 +150,9 @@ def _store_with_derivatives(
     )
 
 
-def make_guard(
-    buffer: Buffer, safe_range: tuple[float, float], fixed_action: Array | None
-) -> Array:
-    """Return what ``quick_store`` checks a step against: sizes, state range and a fixed action."""
-    action = () if fixed_action is None else fixed_action
-    return np.array([buffer.state_size, buffer.action_size, *safe_range, *action], float)
-
-
 @functools.cache
-def quick_store(derivatives: bool) -> Compiled:
-    """Return a kernel that checks one plain step of one environment and writes its row.
-
-    It returns false, or raises TypeError, for anything unusual; ``read_steps`` then takes over.
-    """
+def _quick_store(derivatives: bool) -> Compiled:
+    """Return the kernel of ``append_plain``. Its one signature refuses all other types."""
     vector: Any = types.Array(types.float64, 1, "A", readonly=True)
     matrix: Any = types.Array(types.float64, 2, "A", readonly=True)
     target = (types.float64[:, :, ::1], types.intp, types.float64[::1])

@@ -106,7 +106,7 @@ def _gradient_step(space: Box, evaluation: Evaluation) -> Family:
     direction *= reach / (_size(features @ direction) or 1.0)
     weights = np.zeros_like(direction)
     if isinstance(policy, CorrectedPolicy) and getattr(policy.basis, "second", 0) is critic.basis:
-        policy, weights = policy.policy, policy.weights
+        weights, policy = policy.weights, policy.policy
     return lambda step: CorrectedPolicy(policy, basis, weights + step * direction, low, high)
 
 

@@ -11,7 +11,7 @@ from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd.agents.accumulator import Accumulator
 from gym_dtd.agents.batch import Batch, to_batch
-from gym_dtd.agents.buffer import Buffer, make_guard, quick_store
+from gym_dtd.agents.buffer import Buffer
 from gym_dtd.agents.recursion import MAX_TRACE_GROWTH, Rule, Terms
 from gym_dtd.agents.solution import Solution
 from gym_dtd.agents.steps import Steps, all_within, read_steps
@@ -107,17 +107,16 @@ class Learner:
 
         A trace ends at termination, and wherever ``obs`` is not the previous ``next_obs``.
         """
+        arguments = (obs, action, next_obs, reward, terminated, truncated, info)
         buffer = self._buffer
         if buffer is not None and buffer.length == buffer.capacity:
             self._flush()
         if buffer is not None and self._guard is not None:
             try:
-                if self._store(buffer, obs, action, next_obs, reward, terminated, info):
-                    buffer.length += 1
+                if buffer.append_plain(self._guard, arguments):
                     return
             except (TypeError, ValueError, KeyError):
                 pass  # The general path converts what it can, and explains the rest.
-        arguments = (obs, action, next_obs, reward, terminated, truncated, info)
         steps, finals = self._read(arguments, has_time_axis=False)
         if steps.active.any():
             steps = self._admit(steps)
@@ -125,7 +124,7 @@ class Learner:
             if self._is_deferrable() and np.ndim(reward) == 0 and isinstance(info, dict | None):
                 low, high = self._basis._safe_range
                 if low <= high:
-                    self._guard = make_guard(buffer, (low, high), self._fixed_action)
+                    self._guard = buffer.guard((low, high), self._fixed_action)
         if buffer is not None:
             buffer.append(steps)
         self._finals = finals
@@ -153,33 +152,6 @@ class Learner:
             self._absorb(steps)
         self._finals = finals
         return self
-
-    def _store(
-        self,
-        buffer: Buffer,
-        obs: Any,
-        action: Any,
-        next_obs: Any,
-        reward: Any,
-        terminated: Any,
-        info: Any,
-    ) -> bool:
-        """Check and store a plain step in one compiled call, or return false."""
-        obs, next_obs = np.asarray(obs, float), np.asarray(next_obs, float)
-        if terminated not in (False, True) or (info and "terminal_observation" in info):
-            return False
-        step = (buffer.rows, buffer.length, self._guard, obs, next_obs, reward, terminated)
-        if not self._differential:
-            return quick_store(False)(*step)
-        return quick_store(True)(
-            *step,
-            np.asarray(action, float),
-            info["cost"],
-            info["jacobian"],
-            info["action_jacobian"],
-            info["cost_gradient"],
-            info["cost_action_gradient"],
-        )
 
     def _read(self, arguments: tuple[Any, ...], has_time_axis: bool) -> tuple[Steps, Array | None]:
         return read_steps(

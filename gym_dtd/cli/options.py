@@ -61,7 +61,7 @@ def simulation(options: Options) -> Simulation:
         arrivals, weight = options["arrivals"] or "exponential", queue.model.parameters[0]
         title = f"Speed scaling, {arrivals} arrivals, energy weight {weight:g}"
         if arrivals == "geometric" and method == "grad-lstd":
-            lattice = {"cost": env.cost, "spacing": Geometric.unit}
+            lattice: Options = {"cost": env.cost, "spacing": Geometric.unit}
             critic = functools.partial(FiniteDifferenceLSTD, **critic.keywords, **lattice)
     if method == "regenerative" and options["arrivals"] != "geometric":
         raise ValueError(

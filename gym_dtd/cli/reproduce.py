@@ -37,9 +37,8 @@ def run(options: Options) -> None:
     rows = paper.summary(outcomes)
     if not options["json"]:
         for study, outcome in outcomes.items():
-            print(
-                f"{study.capitalize()} study: {runs:,} runs of {outcome.study.checkpoints[-1]:,} steps"
-            )
+            steps = outcome.study.checkpoints[-1]
+            print(f"{study.capitalize()} study: {runs:,} runs of {steps:,} steps")
             lines = [
                 [row["critic"], *(f"{mean:.3f}" for mean in row["mean"])]
                 + [_rounded(value) for value in (*row["scaled_variance"], *row["ratio"])]

@@ -52,7 +52,7 @@ class Gaussian(Noise):
         if self.size > 6:  # A product rule would be too large. This one is exact for cubics.
             axes = math.sqrt(self.size) * np.eye(self.size)
             return np.vstack([axes, -axes]), np.full(2 * self.size, 0.5 / self.size)
-        order = min(40, int(1001 ** (1 / self.size)))
+        order = min(40, max(3, int(130 ** (1 / self.size))))
         nodes, weights = np.polynomial.hermite_e.hermegauss(order)
         grid = np.indices([order] * self.size).reshape(self.size, -1).T
         return nodes[grid], (weights / weights.sum())[grid].prod(axis=1)

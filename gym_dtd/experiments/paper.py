@@ -56,12 +56,12 @@ def linear_name(method: str, beta: float) -> str:
 def studies(quick: bool) -> dict[str, Study]:
     """Return the three studies. ``quick`` ones are 10 to 100 times shorter."""
     squares, lams = PowerBasis([0, 2]), (1, 0.5, 0)
-    linear = {
+    linear: dict[str, Critic] = {
         linear_name(method, beta): kind(squares, gamma=beta, lam=1, gram=True)
         for beta in DISCOUNTS
         for method, kind in (("∇-LSTD", GradLSTD), ("LSTD", LSTD))
     }
-    exponential = {
+    exponential: dict[str, Critic] = {
         f"{method}({lam})": kind(QUEUE_BASIS, lam=lam)
         for method, kind in (("∇-LSTD", GradLSTD), ("LSTD", LSTD))
         for lam in lams

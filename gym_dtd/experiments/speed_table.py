@@ -18,9 +18,12 @@ def speed_table(policy: Policy, max_speed: float, unit: float = 1.0) -> TablePol
 
 def write_csv(path: Path, table: TablePolicy, largest: float) -> None:
     """Write the rows that cover workloads up to ``largest``. Straight lines join them."""
-    rows = np.column_stack([table.states, table.actions])[
-        : np.searchsorted(table.states, largest) + 1
-    ]
+    rows = np.column_stack([table.states, table.actions])
+    rows = rows[: np.searchsorted(table.states, largest) + 1]
+    serves_all = rows[:, 0] == rows[:, 1]  # A stretch of such rows needs only its two ends.
+    rows = rows[np.r_[True, ~(serves_all[:-2] & serves_all[1:-1] & serves_all[2:]), True]]
     with _storage.atomic(path) as file:
         file.write(b"workload,speed\n")
-        file.writelines(f"{workload!r},{speed!r}\n".encode() for workload, speed in rows.tolist())
+        file.writelines(
+            f"{workload:.12g},{speed:.12g}\n".encode() for workload, speed in rows.tolist()
+        )

@@ -1,0 +1,212 @@
+"""Each speed target as a ratio to its baseline, measured in one run.
+
+Both sides are timed in turn several times, and each keeps its best. Name rows to run only those.
+The LSPI row needs `pip install mushroom-rl`.
+"""
+
+import sys
+import time
+
+import gymnasium as gym
+import numba
+import numpy as np
+
+import gym_dtd as g
+
+QUEUE, LINEAR = "gym_dtd/SpeedScaling-v0", "gym_dtd/LinearAR-v0"
+BASIS, POLICY = g.PowerBasis([1.5, 1]), g.SqrtPolicy(0.5)
+
+
+def compare(name, target, ours, baseline, repeats=7):
+    """Each side is a function that does some work and returns how many units it did."""
+    best = [np.inf, np.inf]
+    for _ in range(repeats):
+        for side, work in enumerate((ours, baseline)):
+            start = time.perf_counter()
+            units = work()
+            best[side] = min(best[side], (time.perf_counter() - start) / units)
+    ratio = best[0] / best[1]
+    verdict = f"{1 / ratio:.3g}× faster" if "faster" in target else f"{ratio:.2f}× the time"
+    print(f"{name:<28}{best[0] * 1e9:>12,.1f}{best[1] * 1e9:>14,.1f}   {verdict:<18}{target}")
+
+
+def update():
+    env, steps = gym.make(QUEUE, max_episode_steps=-1), []
+    obs, _ = env.reset(seed=0)
+    for _ in range(20_000):
+        steps.append((obs, POLICY(obs), *env.step(POLICY(obs))))
+        obs = steps[-1][2]
+
+    def ours():
+        critic = g.GradLSTD(BASIS, policy=POLICY)
+        for step in steps:
+            critic.update(*step)
+        assert critic.theta[0] > 1  # Reading θ does the deferred work.
+        return len(steps)
+
+    def plain():
+        zeta, m, b, previous = np.zeros((1, 2)), np.zeros((2, 2)), np.zeros(2), np.zeros((1, 1))
+        for x, _, after, *_, info in steps:
+            a = info["jacobian"] * 0.5  # A stand-in for closing the loop, to the baseline's favour.
+            f, following = (
+                np.array([[1.5 * x[0] ** 0.5, 1]]),
+                np.array([[1.5 * after[0] ** 0.5, 1]]),
+            )
+            zeta, previous = previous @ zeta + f, a
+            m += zeta.T @ (f - a.T @ following)
+            b += zeta.T @ info["cost_gradient"]
+        return len(steps)
+
+    compare("update", "4× faster", ours, plain)
+
+
+def step():
+    def stepper(name):
+        env, action = gym.make(name), np.array([1.5])
+        env.reset(seed=0)
+        return lambda: sum(1 for _ in range(10_000) if env.step(action))
+
+    compare("env.step", "0.6× the time", stepper(QUEUE), stepper("Pendulum-v1"))
+
+
+def vector():
+    def stepper(mode, steps):
+        envs = gym.make_vec(QUEUE, 256, mode)
+
+        def work():
+            critic, (obs, _) = g.GradLSTD(BASIS, policy=POLICY), envs.reset(seed=0)
+            for _ in range(steps):
+                action = POLICY(obs)
+                next_obs, *rest = envs.step(action)
+                critic.update(obs, action, next_obs, *rest)
+                obs = next_obs
+            assert critic.theta[0] > 1
+            return critic.steps
+
+        return work
+
+    compare("vector step and update", "30× faster", stepper(None, 2000), stepper("sync", 200), 3)
+
+
+def fit():
+    try:
+        from mushroom_rl.algorithms.value import LSPI
+        from mushroom_rl.core import MDPInfo
+        from mushroom_rl.features import Features
+        from mushroom_rl.features.basis import PolynomialBasis
+        from mushroom_rl.policy import EpsGreedy
+        from mushroom_rl.utils import spaces
+        from mushroom_rl.utils.parameters import Parameter
+    except ImportError as error:
+        print(f"fit, 6 features: skipped ({error}); pip install mushroom-rl")
+        return
+    path = g.rollout(QUEUE, POLICY, steps=500_000, seed=0)
+    problem = MDPInfo(spaces.Box(0, np.inf, shape=(1,)), spaces.Discrete(1), 0.9, np.inf)
+    agent = LSPI(
+        problem,
+        EpsGreedy(Parameter(0.0)),
+        approximator_params={"input_shape": (6,), "output_shape": (1,), "n_actions": 1},
+        epsilon=np.inf,
+        features=Features(basis_list=PolynomialBasis.generate(5, 1)),
+    )
+    samples = [
+        (path.obs[t], np.array([0]), path.reward[t], path.next_obs[t], False, False)
+        for t in range(10_000)
+    ]
+
+    def ours():
+        critic = g.GradLSTD(g.PolynomialBasis(1, 5), policy=POLICY, gamma=0.9).fit(*path)
+        assert critic.theta.size == 6
+        return critic.steps
+
+    def lspi():
+        agent.fit(samples)
+        return len(samples)
+
+    compare("fit, 6 features", "100× faster", ours, lspi)
+
+
+def large():
+    policy, basis, steps = g.LinearPolicy(0.1), g.RandomFourierBasis(8, 256, 4.0), 20_000
+    path = g.rollout(gym.make(LINEAR, a=0.7 * np.eye(8)), policy, steps=steps, seed=0)
+    f, a = basis.gradient(path.obs[:500]), path.info["jacobian"][:500]
+
+    def ours():
+        critic = g.GradLSTD(basis, policy=policy, ridge=1e-6).fit(*path)
+        assert critic.theta.size == 256
+        return steps
+
+    def products():
+        for _ in range(steps // 500):
+            zeta, residual = a @ f, a.swapaxes(1, 2) @ f
+            zeta.reshape(-1, 256).T @ residual.reshape(-1, 256)
+        return steps
+
+    compare("fit, ℓ = 8, d = 256", "2× the time", ours, products)
+
+
+@numba.njit(error_model="numpy")
+def fused_linear(rng, steps):
+    x = zeta = m = b = 0.0
+    for _ in range(steps):
+        after = 0.7 * x + rng.standard_normal()
+        zeta = 0.63 * zeta + 2 * x
+        m += zeta * (2 * x - 1.26 * after)
+        b += zeta * 2 * x
+        x = after
+    return b / m
+
+
+@numba.njit(error_model="numpy")
+def fused_queue(rng, steps):
+    x = root = a = z1 = z2 = m11 = m12 = m21 = m22 = b1 = b2 = 0.0
+    for _ in range(steps):
+        speed = min(x, 1 + 0.5 * root)
+        slope = max(1.0 * (speed == x), 0.25 / max(root, 1.0))  # No branch to mispredict.
+        x = x - speed + rng.standard_exponential()
+        next_root = np.sqrt(x)
+        z1, z2, a = a * z1 + 1.5 * root, a * z2 + 1, 1 - slope
+        d1, d2, cost = 1.5 * (root - a * next_root), slope, 1 + speed * slope
+        m11, m12, m21, m22 = m11 + z1 * d1, m12 + z1 * d2, m21 + z2 * d1, m22 + z2 * d2
+        b1, b2, root = b1 + z1 * cost, b2 + z2 * cost, next_root
+    return (m22 * b1 - m12 * b2) / (m11 * m22 - m12 * m21)
+
+
+def study(env, critic, runs, n_jobs=1):
+    def work():
+        g.replicate(env, {"critic": critic}, steps=10**6, runs=runs, seed=0, n_jobs=n_jobs)
+        return runs * 10**6
+
+    return work
+
+
+def replicate():
+    rng = np.random.default_rng(0)
+    for name, env, critic, fused, limit in (
+        ("linear", LINEAR, g.GradLSTD(g.PowerBasis([0, 2]), gamma=0.9), fused_linear, 1.789),
+        ("queue", QUEUE, g.GradLSTD(BASIS, policy=POLICY), fused_queue, 1.433),
+    ):
+
+        def bare(fused=fused, limit=limit):
+            assert abs(fused(rng, 2 * 10**7) - limit) < 0.01
+            return 2 * 10**7
+
+        compare(f"replicate, {name}", "2× the time", study(env, critic, 20), bare)
+
+
+def cores():
+    critic = g.GradLSTD(BASIS, policy=POLICY)
+    compare(
+        "replicate, two cores",
+        "1.7× faster",
+        study(QUEUE, critic, 200, 2),
+        study(QUEUE, critic, 200),
+        3,
+    )
+
+
+if __name__ == "__main__":
+    print(f"{'ns for each step of':<28}{'gym_dtd':>12}{'baseline':>14}   {'ratio':<18}target")
+    for row in (update, step, vector, fit, large, replicate, cores):
+        if row.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            row()

@@ -1,0 +1,203 @@
+import json
+import re
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import numpy as np
+import pytest
+from oracles import assert_within
+
+import gym_dtd
+from gym_dtd import cli
+from gym_dtd.agents import iteration
+
+TRACES = Path(__file__).parents[2] / "shared" / "traces"
+WORK = np.random.default_rng(0).exponential(500, 600).round()
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """Run the command, and return its exit code, standard output and standard error."""
+    monkeypatch.chdir(tmp_path)
+    Path("load.csv").write_text("work\n" + "\n".join(f"{work:.0f}" for work in WORK))
+
+    def run(line, *more):
+        monkeypatch.setattr(sys, "argv", ["gym-dtd", *line.split(), *map(str, more)])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def result(run):
+    def result(line, *more):
+        code, out, _ = run(f"{line} --json", *more)
+        assert code == 0
+        return json.loads(out)
+
+    return result
+
+
+def replay(work, speed, weight):
+    x = total = 0.0
+    for arrival in work:
+        u = min(x, speed(x))
+        total, x = total + x + weight * u**2 / 2, x - u + arrival
+    return total / len(work)
+
+
+def test_evaluate(run, result):
+    found = result("evaluate --lam 0 --out saved")
+    assert_within(found["theta"], (1.393, 0.153), found["stderr"], 0.001)
+    assert gym_dtd.Critic.load("saved/critic.npz").theta.tolist() == found["theta"]
+    assert f"{found['theta'][0]:.4f}" in run("evaluate --lam 0")[1]
+    assert result("evaluate --lam 0 --seed 1")["theta"] != found["theta"]
+    found = result("evaluate --env linear --gamma 0.9 --critic lstd")
+    assert_within(found["theta"], (1.7889, 16.1), found["stderr"])
+    found = result("evaluate --arrivals geometric")
+    assert_within(found["theta"], (1.400, 0.187), found["stderr"], 0.001)
+
+
+def test_improve_on_simulated_arrivals(run, result):
+    code, out, _ = run("improve --out out")
+    assert code == 0 and "Optimal cost: 1.9202" in out
+    workload, speed = np.loadtxt("out/policy.csv", delimiter=",", skiprows=1).T
+    np.testing.assert_allclose(
+        np.interp([1, 2, 4, 8], workload, speed), [1, 1.96, 2.88, 4.18], 0.03
+    )
+    assert matplotlib.image.imread("out/improve.png").std() > 0.05
+    low, high = result("evaluate --policy out/policy.npz --steps 1000000")["average_cost_interval"]
+    assert_within((low + high) / 2, 1.9202, (high - low) / 4)
+    found = result("improve --env linear --gamma 0.9 --out linear")
+    assert found["exact_cost"] == pytest.approx(found["optimal_cost"], rel=1e-3)
+
+
+def test_improve_on_a_trace_reports_what_its_table_achieves(run, result):
+    found = result("improve --trace load.csv --energy-weight 10 --max-speed 800 --out out")
+    unit = WORK[:420].mean()
+    assert (found["periods"], found["total_work"]) == (600, WORK.sum())
+    workload, speed = np.loadtxt("out/policy.csv", delimiter=",", skiprows=1).T
+    assert speed.max() == pytest.approx(800) and (speed <= workload).all()
+    constant = min(
+        np.linspace(1, 800 / unit, 200), key=lambda s: replay(WORK[:420] / unit, lambda _: s, 10)
+    )
+    rules = {
+        "learned": lambda x: np.interp(x * unit, workload, speed) / unit,
+        "serve_all": lambda _: 800 / unit,
+        "sqrt_policy": lambda x: min(1 + 0.5 * x**0.5, 800 / unit),
+        "constant_speed": lambda _: constant,
+    }
+    for name, rule in rules.items():
+        tolerance = 1e-3 if name == "constant_speed" else 1e-9
+        assert found["held_out"][name] == pytest.approx(
+            replay(WORK[420:] / unit, rule, 10), tolerance
+        )
+    assert gym_dtd.Policy.load("out/policy.npz")([900.0]) == pytest.approx(
+        np.interp(900, workload, speed)
+    )
+
+
+@pytest.mark.skipif(
+    not TRACES.is_dir(), reason="the public workload traces are not beside the checkout"
+)
+@pytest.mark.parametrize(
+    ("name", "flags", "serve_all", "constant", "sqrt", "tuned"),
+    [
+        (
+            "AzureLLMInferenceTrace_conv",
+            "--column GeneratedTokens --period 1s",
+            6.881,
+            6.389,
+            6.587,
+            6.261,
+        ),
+        ("elb_request_count_8c0756", "--column value", 9.448, 8.514, 7.984, 7.654),
+        ("Twitter_volume_GOOG", "", 8.224, 8.124, 8.260, 8.068),
+    ],
+)
+def test_real_traces(result, name, flags, serve_all, constant, sqrt, tuned):
+    costs = result(f"improve --energy-weight 10 {flags}", "--trace", TRACES / f"{name}.csv")[
+        "held_out"
+    ]
+    assert (costs["serve_all"], costs["sqrt_policy"]) == pytest.approx((serve_all, sqrt), abs=1e-3)
+    assert costs["constant_speed"] == pytest.approx(constant, abs=0.003)
+    assert costs["learned"] == pytest.approx(tuned, rel=0.01)
+
+
+def test_text_from_the_file_stays_text(run):
+    Path("odd.csv").write_text("=[red]$\\x{$\x1b[2J\n" + "\n".join(map(str, WORK)))
+    code, out, err = run("improve --trace odd.csv --out out")
+    assert code == 0 and "=[red]$" in out and "\x1b" not in out + err
+    assert Path("out/policy.csv").read_text().startswith("workload,speed\n0,0\n")
+
+
+@pytest.mark.parametrize("flags", ["", "--trace load.csv"])
+def test_an_interrupt_keeps_the_best_policy_so_far(run, result, monkeypatch, flags):
+    result(f"improve {flags} --iterations 1 --out whole")
+    real = iteration.improvement_rule
+
+    def interrupts_second(env):
+        rules = [real(env)]
+
+        def improve(evaluation):
+            if not rules:
+                raise KeyboardInterrupt
+            return rules.pop()(evaluation)
+
+        return improve
+
+    monkeypatch.setattr(iteration, "improvement_rule", interrupts_second)
+    code, out, _ = run(f"improve {flags} --out cut --json")
+    assert code == 130 and json.loads(out)["interrupted"]
+    assert Path("cut/policy.csv").read_text() == Path("whole/policy.csv").read_text()
+
+
+def test_reproduce_resumes(run, result):
+    line = "reproduce --quick --runs 6 --jobs 1"
+    whole = result(line)
+    assert {path.stem for path in Path("out").glob("*.png")} == {
+        "linear",
+        "exponential",
+        "geometric",
+        "bellman",
+    }
+    files = sorted(Path("out/runs").iterdir())
+    for file in files[::2]:
+        file.unlink()
+    kept = [file.stat().st_ino for file in files[1::2]]
+    code, out, _ = run(line)
+    assert code == 0 and f"{whole['table'][0]['mean'][1]:.3f}" in out
+    assert json.loads(Path("out/reproduce.json").read_text()) == whole
+    assert [file.stat().st_ino for file in files[1::2]] == kept
+
+
+@pytest.mark.filterwarnings("ignore:The queue is unstable")
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("improve --max-speed 0.5", "unstable"),
+        ("evaluate --epsilon 0", "unstable"),
+        ("evaluate --env linear --gain -1", "unstable"),
+        ("improve --trace load.csv --max-speed 100", "unstable.*--max-speed is 100"),
+        ("improve --trace absent.csv", "absent.csv"),
+        ("improve --trace load.csv --column cpu", "cpu"),
+        ("improve --trace load.csv --gamma 0.9", "--gamma does not apply"),
+        ("improve --trace load.csv --energy-weight nan", "nan"),
+        ("improve --trace short.csv", "3 periods"),
+        ("improve --trace idle.csv", "mean work 0"),
+        ("improve --column work", "only with --trace"),
+        ("improve --out load.csv", "Choose another --out"),
+        ("improve --steps 1000000000000", "GiB"),
+        ("evaluate --gamma 2", "gamma must be"),
+        ("evaluate --policy load.csv", "not a whole gym_dtd file"),
+    ],
+)
+def test_bad_input_gives_one_plain_message(run, line, message):
+    Path("short.csv").write_text("1\n2\n3\n")
+    Path("idle.csv").write_text("0\n" * 50)
+    code, out, err = run(line)
+    assert not out and not err and "\n" not in code
+    assert code.startswith("Error: ") and re.search(message, code)
