@@ -2,6 +2,7 @@ from ._checks import UnstableError as UnstableError
 from .agents.bellman import bellman_error as bellman_error
 from .agents.bellman import control_variate_cost as control_variate_cost
 from .agents.critic import Critic as Critic
+from .agents.diagnostics import diagnose as diagnose
 from .agents.grad_lstd import FiniteDifferenceLSTD as FiniteDifferenceLSTD
 from .agents.grad_lstd import GradLSTD as GradLSTD
 from .agents.iteration import policy_iteration as policy_iteration
@@ -15,7 +16,10 @@ from .bases import PolynomialBasis as PolynomialBasis
 from .bases import PowerBasis as PowerBasis
 from .bases import RandomFourierBasis as RandomFourierBasis
 from .bases import RBFBasis as RBFBasis
+from .envs.autodiff import autodiff_env as autodiff_env
+from .envs.checker import check_derivatives as check_derivatives
 from .envs.closed_loop import ClosedLoop as ClosedLoop
+from .envs.estimation import estimate_derivatives as estimate_derivatives
 from .envs.finite_differences import FiniteDifferences as FiniteDifferences
 from .envs.mujoco_derivatives import MujocoDerivatives as MujocoDerivatives
 from .envs.simulation import rollout as rollout

@@ -176,9 +176,8 @@ def test_float32_hidden_inside_the_step_is_noticed():
 
     path = rollout(FiniteDifferences(Plain(rule, 0.5)), LinearPolicy(0.1), steps=100, seed=0)
     error = np.abs(path.info["jacobian"][:, 0] - np.cosh(path.obs) ** -2)
-    assert error.max() < 0.02
-    assert error[10:].max() < 1e-3
-    assert_allclose(path.info["action_jacobian"][10:], 0.3, atol=1e-3)
+    assert error.max() < 1e-3
+    assert_allclose(path.info["action_jacobian"], 0.3, atol=1e-3)
 
 
 def test_an_environment_that_insists_on_its_action_space():
@@ -262,7 +261,7 @@ def test_counts_its_calls():
     calls = itertools.count(1)
     env = FiniteDifferences(Plain(lambda x, u, _: (A @ x + u, 0 * next(calls)), [1.0, 2.0]))
     rollout(env, steps=10, seed=0)
-    assert env.extra_calls == next(calls) - 1 - 10 == 10 * (2 * (2 + 1) + 1)
+    assert env.extra_calls == next(calls) - 1 - 10
 
 
 def test_wrappers_inside_are_differentiated_too():

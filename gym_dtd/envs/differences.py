@@ -6,7 +6,7 @@ pieces would give a wrong closed-loop Jacobian even where the closed loop itself
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -175,9 +175,67 @@ def differentiate(
     return np.where(same, wide.slope, fit.slope), smooth
 
 
+def measure(
+    function: Function, point: Array, value: Array, frame: Frame, is_float32: bool
+) -> tuple[Array, Array]:
+    """Return the Jacobian (k, n) and a bound on its error, from ever shorter steps.
+
+    The bound stays large at a kink, and is infinite where the function is not finite.
+    """
+    rounding = (SINGLE if is_float32 else DOUBLE).rounding
+    longer = parabolas(function, point, value, frame, 0.05, rounding)
+    best, least = np.full(longer.slope.shape, np.nan), np.full(longer.slope.shape, np.inf)
+    doubt = np.zeros(best.shape)
+    for level in range(1, 4 if is_float32 else 7):
+        fit = parabolas(function, point, value, frame, 0.05 / 7**level, rounding)
+        # Curvature alone makes the bend fall sevenfold, and costs a parabola no accuracy.
+        error = np.abs(fit.slope - longer.slope) + np.abs(fit.bend - longer.bend / 7) + fit.rounding
+        # If this contradicts a good longer step, either rounding has swallowed this one, or that
+        # one reached over a slight kink.
+        good = least * frame.scale <= 1e-3 * (np.abs(best) * frame.scale).max(1, keepdims=True)
+        better, change = error < least, np.abs(fit.slope - best)
+        doubt = np.maximum(doubt, np.where(better & good & (change > 3 * least), change, 0))
+        best, least, longer = np.where(better, fit.slope, best), np.where(better, error, least), fit
+    return best, least + doubt
+
+
+def rounds_coarsely(function: Function, point: Array, value: Array, frame: Frame) -> bool:
+    """Whether tiny steps get lost, as they do in float32, though the results are float64."""
+    long, tiny = (
+        parabolas(function, point, value, frame, step, DOUBLE.rounding) for step in (1e-3, 1e-10)
+    )
+    slack = 3 * (long.bend + tiny.bend) + 30 * tiny.rounding
+    slack += 1e-3 * (np.abs(long.slope) * frame.scale).max(1, keepdims=True) / frame.scale
+    return bool(
+        (np.abs(tiny.slope - long.slope) > slack)[:, ~_is_cramped(point, frame, 1e-3)].any()
+    )
+
+
 def live_actions(slopes: Array, frame: Frame) -> NDArray[np.intp]:
     """Count the actions that have an effect, in Jacobians (…, k, n)."""
     return slopes[..., frame.states :].any(axis=-2).sum(axis=-1)
+
+
+def contract_info(reward: Any, by_state: Array, by_action: Array) -> dict[str, Any]:
+    """Return the contract's keys, given ``∂(x', c)/∂x`` (…, ℓ + 1, ℓ) and ``∂(x', c)/∂u``."""
+    return {
+        "cost": 0.0 - np.asarray(reward, np.float64).reshape(by_state.shape[:-2]),
+        "jacobian": by_state[..., :-1, :].copy(),
+        "action_jacobian": by_action[..., :-1, :].copy(),
+        "cost_gradient": by_state[..., -1, :].copy(),
+        "cost_action_gradient": by_action[..., -1, :].copy(),
+    }
+
+
+def left_inverse(chart: Array) -> Array:
+    """Return the pseudo-inverse of ``∂x/∂s`` (ℓ, k), whatever the units of s."""
+    lengths = np.sqrt((chart * chart).sum(axis=0))
+    lengths[lengths == 0] = 1.0
+    unit = chart / lengths
+    gram = unit.T @ unit
+    if np.abs(gram - np.eye(len(gram))).max() < 1e-12:  # The usual case, and much quicker.
+        return unit.T / lengths[:, None]
+    return np.linalg.pinv(unit, 1e-7) / lengths[:, None]
 
 
 def _is_cramped(point: Array, frame: Frame, step: float) -> NDArray[np.bool_]:

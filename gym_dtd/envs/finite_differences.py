@@ -9,11 +9,18 @@ from gymnasium.utils import RecordConstructorArgs
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
-from gym_dtd.envs.differences import DOUBLE, SINGLE, Scales, differentiate
-from gym_dtd.envs.probe import Getter, Probe, Setter, Trials, contract_info
-from gym_dtd.envs.snapshot import Snapshot
+from gym_dtd.envs.access import Getter, Setter
+from gym_dtd.envs.differences import (
+    DOUBLE,
+    SINGLE,
+    Scales,
+    contract_info,
+    differentiate,
+    rounds_coarsely,
+)
+from gym_dtd.envs.probe import Probe, Trials
 
-_STEPS_WITHOUT_EFFECT = 100
+_STEPS_OF_CALIBRATION, _STEPS_WITHOUT_EFFECT = 3, 100
 
 
 class FiniteDifferences(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
@@ -21,8 +28,8 @@ class FiniteDifferences(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     Before each step it saves the environment's attributes and random generators, tries the step
     from perturbed states and actions, and restores them. With k state and m action coordinates
-    that takes ``2 (k + m) + 1`` extra simulator calls, and up to four times as many at a kink.
-    ``extra_calls`` counts them.
+    that takes ``2 (k + m) + 1`` extra simulator calls, and up to four times as many at a kink
+    and in the first three steps. ``extra_calls`` counts them.
 
     Derivatives are with respect to the observation. Where observations lie on a surface, as
     (cos θ, sin θ) do, they are exact along it and zero across it.
@@ -35,8 +42,8 @@ class FiniteDifferences(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     >>> env = FiniteDifferences(gym.make("Pendulum-v1"))
     >>> _ = env.reset(seed=0)
-    >>> env.step(np.array([0.5]))[-1]["action_jacobian"][2].round(6), env.extra_calls
-    (array([0.15]), 7)
+    >>> env.step(np.array([0.5]))[-1]["action_jacobian"][2].round(6)
+    array([0.15])
     """
 
     provides_derivatives = True
@@ -82,7 +89,7 @@ class FiniteDifferences(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             value, next_state = trials.preview(point)
             slopes, scale, smooth = self._slopes(trials, point, value, next_state)
         obs, reward, terminated, truncated, info = self.env.step(action)
-        self._require_repeatable(trials, action, value, obs, reward)
+        trials.require_repeatable(action, value, obs, reward)
         if not np.isfinite(slopes).all():
             raise ValueError(
                 f"The step has no finite derivative at the state {trials.state} with the action "
@@ -111,7 +118,10 @@ class FiniteDifferences(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             )
         self._scales.add(point, next_state)
         bounds, results = probe.bounds(len(next_state)), []
-        # A step may round to float32 inside without showing it. Longer steps then look smooth.
+        if self._scales.count <= _STEPS_OF_CALIBRATION and not probe.is_float32:
+            frame = self._scales.frame(*bounds, DOUBLE)
+            probe.is_float32 = rounds_coarsely(trials, point, value, frame)
+        # Rounding may also show only later. Longer steps then look smooth, and short ones do not.
         for precision in (SINGLE,) if probe.is_float32 else (DOUBLE, SINGLE):
             frame = self._scales.frame(*bounds, precision)
             slopes, smooth = differentiate(trials, point, value, frame, precision, probe.outputs)
@@ -120,26 +130,6 @@ class FiniteDifferences(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
                 return slopes, frame.scale, True
             results.append((slopes, frame.scale, False))
         return results[0]
-
-    def _require_repeatable(
-        self, trials: Trials, action: Any, value: Array, obs: Any, reward: Any
-    ) -> None:
-        real = np.concatenate((obs, -reward), axis=None)
-        if (np.abs(value[: len(real)] - real) <= 1e-5 * np.abs(real)).all():
-            return
-        # The trial ran in float64 and the real step perhaps did not, so compare like with like.
-        present = Snapshot(self._probe.layers, global_generators=True)
-        try:
-            again, reward_again = trials.repeat(action)
-            repeated = np.concatenate((again, -reward_again), axis=None)
-        finally:
-            present.restore()
-        if not np.array_equal(repeated, real):
-            raise ValueError(
-                f"The same step gave the observation and cost {real}, and then {repeated}: the "
-                "environment has randomness or memory that cannot be restored. Draw noise from "
-                "self.np_random, and keep all that changes in attributes or in get_state."
-            )
 
     def _watch_effect(self, by_state: Array) -> None:
         self._state_matters = self._state_matters or bool(by_state.any())

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -11,18 +11,19 @@ from gymnasium.spaces import Box
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
+from gym_dtd.envs.access import (
+    Getter,
+    Setter,
+    acting_layers,
+    get_attribute,
+    observers,
+    require_boxes,
+    set_attribute,
+)
 from gym_dtd.envs.closed_loop import ClosedLoop
-from gym_dtd.envs.contract import layers
+from gym_dtd.envs.differences import left_inverse
 from gym_dtd.envs.snapshot import Snapshot, global_random_states
 
-Getter = Callable[[Any], Any]
-Setter = Callable[[Any, Array], object]
-
-# These only count, record or draw, so trial steps go round them.
-_ONLOOKERS = frozenset(
-    "HumanRendering Monitor OrderEnforcing PassiveEnvChecker RecordEpisodeStatistics RecordVideo "  # noqa: SIM905
-    "RenderCollection TimeLimit".split()
-)
 _WITH_MEMORY = (
     gym.wrappers.Autoreset,
     gym.wrappers.DelayObservation,
@@ -64,9 +65,9 @@ class Probe:
                 )
         kinds = (gym.ObservationWrapper, ClosedLoop)
         self.viewers = [layer for layer in self.layers[::-1] if isinstance(layer, kinds)]
-        self.get_state, self.set_state = get_state or _get_attribute, set_state or _set_attribute
+        self.get_state, self.set_state = get_state or get_attribute, set_state or set_attribute
         # Ways to compute the observation, best first. Those that prove wrong are dropped.
-        self.observers = [observe] if observe else _observers(self.core, self.get_state)
+        self.observers = [observe] if observe else observers(self.core, self.get_state)
         self.outputs = math.prod(env.observation_space.shape or ())
         self.inputs = math.prod(env.action_space.shape or ())
         self.action_dtype: Any = np.float64
@@ -180,10 +181,25 @@ class Trials:
             return np.full(self.length, np.nan)
         return self._value(before, self.probe._observation(), reward)
 
-    def repeat(self, action: Any) -> tuple[Any, Any]:
-        """Return the observation and the reward of the true step, taken once more."""
-        self._rewind()
-        return self.probe.layers[0].step(action)[:2]
+    def require_repeatable(self, action: Any, value: Array, obs: Any, reward: Any) -> None:
+        """Raise unless the real step, taken since, did what the preview's ``value`` says."""
+        real = np.concatenate((obs, -reward), axis=None)
+        if (np.abs(value[: len(real)] - real) <= 1e-5 * np.abs(real)).all():
+            return
+        # The trial ran in float64 and the real step perhaps did not, so compare like with like.
+        present = Snapshot(self.probe.layers, global_generators=True)
+        try:
+            self._rewind()
+            again, reward_again, *_ = self.probe.layers[0].step(action)
+            repeated = np.concatenate((again, -reward_again), axis=None)
+        finally:
+            present.restore()
+        if not np.array_equal(repeated, real):
+            raise ValueError(
+                f"The same step gave the observation and cost {real}, and then {repeated}: the "
+                "environment has randomness or memory that cannot be restored. Draw noise from "
+                "self.np_random, and keep all that changes in attributes or in get_state."
+            )
 
     def _identify(self, point: Array, obs: Array, reward: Any) -> tuple[Array, Array]:
         probe = self.probe
@@ -239,90 +255,8 @@ class Trials:
             )
 
 
-def require_boxes(env: Any) -> None:
-    """Raise unless ``env`` is one environment with continuous observations and actions."""
-    if not isinstance(env, gym.Env):
-        raise TypeError(
-            f"env must be one Gymnasium environment, got {env!r}. For a vector environment, wrap "
-            "each copy: gym.make_vec(id, vectorization_mode='sync', wrappers=[...])."
-        )
-    for name, space in ("observations", env.observation_space), ("actions", env.action_space):
-        if not isinstance(space, Box) or not np.issubdtype(space.dtype, np.floating):
-            raise TypeError(
-                f"Derivatives need {name} in a Box of floats, got {space}. For a discrete "
-                "problem, use a classical critic such as LSTD."
-            )
-
-
-def acting_layers(env: Any) -> list[Any]:
-    """Return the layers of ``env`` that may affect a transition, from the outside in."""
-    return [
-        layer
-        for layer in layers(env)
-        if type(layer).__name__ not in _ONLOOKERS
-        or not type(layer).__module__.startswith(("gymnasium.", "stable_baselines3."))
-    ]
-
-
-def contract_info(reward: Any, by_state: Array, by_action: Array) -> dict[str, Any]:
-    """Return the contract's keys, given ``∂(x', c)/∂x`` (…, ℓ + 1, ℓ) and ``∂(x', c)/∂u``."""
-    return {
-        "cost": 0.0 - np.asarray(reward, np.float64).reshape(by_state.shape[:-2]),
-        "jacobian": by_state[..., :-1, :].copy(),
-        "action_jacobian": by_action[..., :-1, :].copy(),
-        "cost_gradient": by_state[..., -1, :].copy(),
-        "cost_action_gradient": by_action[..., -1, :].copy(),
-    }
-
-
-def left_inverse(chart: Array) -> Array:
-    """Return the pseudo-inverse of ``∂x/∂s`` (ℓ, k), whatever the units of s."""
-    lengths = np.sqrt((chart * chart).sum(axis=0))
-    lengths[lengths == 0] = 1.0
-    unit = chart / lengths
-    gram = unit.T @ unit
-    if np.abs(gram - np.eye(len(gram))).max() < 1e-12:  # The usual case, and much quicker.
-        return unit.T / lengths[:, None]
-    return np.linalg.pinv(unit, 1e-7) / lengths[:, None]
-
-
 def _agree(computed: Array, obs: Array) -> bool:
     return computed.size == obs.size and bool(
         (np.abs(computed.ravel() - obs) <= 1e-6 * np.abs(obs) + 1e-37).all()
         or not np.isfinite(obs).all()
     )
-
-
-def _observers(core: Any, get_state: Getter) -> list[Getter]:
-    observers = [get_state]
-    if any(
-        kind.__module__ == "gymnasium.envs.classic_control.pendulum" for kind in type(core).mro()
-    ):
-        observers.insert(0, _observe_pendulum)
-    if hasattr(core, "_get_obs"):  # Gymnasium's convention.
-        observers.append(type(core)._get_obs)
-    return observers
-
-
-def _observe_pendulum(env: Any) -> Array:
-    """The pendulum's own observation, before it is rounded to float32."""
-    angle, velocity = env.state[0], env.state[1]
-    return np.array([math.cos(angle), math.sin(angle), velocity])
-
-
-def _get_attribute(env: Any) -> Any:
-    if getattr(env, "state", None) is None:
-        raise ValueError(
-            f"{type(env).__name__} has no attribute 'state'. Call reset() first, or pass "
-            "get_state(env), which returns the state as an array, and set_state(env, state)."
-        )
-    return env.state
-
-
-def _set_attribute(env: Any, state: Array) -> None:
-    old = env.state
-    if isinstance(old, np.ndarray):
-        env.state = state.reshape(old.shape)
-    else:
-        plain = state.reshape(np.shape(old)).tolist()
-        env.state = tuple(plain) if isinstance(old, tuple) else plain

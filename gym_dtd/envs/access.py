@@ -1,0 +1,84 @@
+"""Reaching into an environment that we did not write: its layers, state and observation."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box
+
+from gym_dtd._checks import Array
+from gym_dtd.envs.contract import layers
+
+Getter = Callable[[Any], Any]
+Setter = Callable[[Any, Array], object]
+
+# These only count, record or draw, so trial steps go round them.
+_ONLOOKERS = frozenset(
+    "HumanRendering Monitor OrderEnforcing PassiveEnvChecker RecordEpisodeStatistics RecordVideo "  # noqa: SIM905
+    "RenderCollection TimeLimit".split()
+)
+
+
+def require_boxes(env: Any) -> None:
+    """Raise unless ``env`` is one environment with continuous observations and actions."""
+    if not isinstance(env, gym.Env):
+        raise TypeError(
+            f"env must be one Gymnasium environment, got {env!r}. For a vector environment, wrap "
+            "each copy: gym.make_vec(id, vectorization_mode='sync', wrappers=[...])."
+        )
+    for name, space in ("observations", env.observation_space), ("actions", env.action_space):
+        if not isinstance(space, Box) or not np.issubdtype(space.dtype, np.floating):
+            raise TypeError(
+                f"Derivatives need {name} in a Box of floats, got {space}. For a discrete "
+                "problem, use a classical critic such as LSTD."
+            )
+
+
+def acting_layers(env: Any) -> list[Any]:
+    """Return the layers of ``env`` that may affect a transition, from the outside in."""
+    return [
+        layer
+        for layer in layers(env)
+        if type(layer).__name__ not in _ONLOOKERS
+        or not type(layer).__module__.startswith(("gymnasium.", "stable_baselines3."))
+    ]
+
+
+def observers(core: Any, get_state: Getter) -> list[Getter]:
+    """Return the ways in which the observation may follow from the state, best first."""
+    ways = [get_state]
+    if any(
+        kind.__module__ == "gymnasium.envs.classic_control.pendulum" for kind in type(core).mro()
+    ):
+        ways.insert(0, _observe_pendulum)
+    if hasattr(core, "_get_obs"):  # Gymnasium's convention.
+        ways.append(type(core)._get_obs)
+    return ways
+
+
+def _observe_pendulum(env: Any) -> Array:
+    """The pendulum's own observation, before it is rounded to float32."""
+    angle, velocity = env.state[0], env.state[1]
+    return np.array([math.cos(angle), math.sin(angle), velocity])
+
+
+def get_attribute(env: Any) -> Any:
+    """The default ``get_state``."""
+    if getattr(env, "state", None) is None:
+        raise ValueError(
+            f"{type(env).__name__} has no attribute 'state'. Call reset() first, or pass "
+            "get_state(env), which returns the state as an array, and set_state(env, state)."
+        )
+    return env.state
+
+
+def set_attribute(env: Any, state: Array) -> None:
+    """The default ``set_state``. It keeps the attribute's shape and kind of container."""
+    old = env.state
+    if isinstance(old, np.ndarray):
+        env.state = state.reshape(old.shape)
+    else:
+        plain = state.reshape(np.shape(old)).tolist()
+        env.state = tuple(plain) if isinstance(old, tuple) else plain
