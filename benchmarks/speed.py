@@ -101,16 +101,16 @@ def fit():
         print(f"fit, 6 features: skipped ({error}); pip install mushroom-rl")
         return
     path = g.rollout(QUEUE, POLICY, steps=500_000, seed=0)
-    problem = MDPInfo(spaces.Box(0, np.inf, shape=(1,)), spaces.Discrete(1), 0.9, np.inf)
-    agent = LSPI(
+    problem = MDPInfo(spaces.Box(0, np.inf, shape=(1,)), spaces.Discrete(2), 0.9, np.inf)
+    agent = LSPI(  # 3 features for each of 2 actions, and a single pass over the samples.
         problem,
         EpsGreedy(Parameter(0.0)),
-        approximator_params={"input_shape": (6,), "output_shape": (1,), "n_actions": 1},
+        approximator_params={"input_shape": (3,), "output_shape": (2,), "n_actions": 2},
         epsilon=np.inf,
-        features=Features(basis_list=PolynomialBasis.generate(5, 1)),
+        features=Features(basis_list=PolynomialBasis.generate(2, 1)),
     )
     samples = [
-        (path.obs[t], np.array([0]), path.reward[t], path.next_obs[t], False, False)
+        (path.obs[t], np.array([t % 2]), path.reward[t], path.next_obs[t], False, False)
         for t in range(10_000)
     ]
 

@@ -16,6 +16,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, register_jitable
 
@@ -78,6 +79,18 @@ def _stack_zeros(_: Any, rows: Any, columns: Any) -> Any:
     return kind(rows, columns), generate
 
 
+def _unlikely(_: Any, condition: Any) -> Any:
+    """Return ``condition``, marked as rare. LLVM then branches on it instead of waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(cgutils.bool_t, [cgutils.bool_t] * 2)
+        expect = cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1")
+        return builder.call(expect, [arguments[0], cgutils.false_bit])
+
+    return types.boolean(types.boolean), generate
+
+
+unlikely: Compiled = intrinsic(_unlikely)
 stack_zeros: Compiled = intrinsic(prefer_literal=True)(_stack_zeros)
 
 

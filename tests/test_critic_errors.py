@@ -78,7 +78,7 @@ def test_a_state_outside_the_basis(path):
 
 def test_a_policy_with_a_bad_jacobian(path):
     broken = FunctionPolicy(POLICY, lambda x: np.full((len(x), 1, 1), np.nan))
-    with pytest.raises(ValueError, match="policy's Jacobian.*nan"):
+    with pytest.raises(ValueError, match=r"policy's Jacobian.*nan"):
         GradLSTD(BASIS, policy=broken).update(*rows(path, 0))
     with pytest.raises(ValueError, match="as many outputs"):
         GradLSTD(BASIS, policy=LinearPolicy([[1], [2]])).update(*rows(path, 0))

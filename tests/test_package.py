@@ -26,7 +26,7 @@ def test_imports_are_light_and_compile_nothing():
         heavy = {"torch", "stable_baselines3", "jax", "mujoco", "dask", "matplotlib", "polars"}
         print(sorted((heavy | {"numba", "scipy"}) & set(sys.modules)))
         from numba.core import event
-        with event.install_recorder("numba:compiler_lock") as compilations:
+        with event.install_recorder("numba:compile") as compilations:
             from gym_dtd import *
         print(sorted(heavy & set(sys.modules)), len(compilations.buffer))
     """)

@@ -143,7 +143,7 @@ def test_stable_baselines_steps_give_the_same_statistics():
 def test_an_integer_batch_is_refused():
     step = next(drive(gym.make_vec(QUEUE, 2), SqrtPolicy(), 1))
     step[6]["jacobian"] = step[6]["jacobian"].astype(int)
-    with pytest.raises(ValueError, match="jacobian.*dtype int"):
+    with pytest.raises(ValueError, match=r"jacobian.*dtype int"):
         GradLSTD(PowerBasis([1.5, 1]), policy=SqrtPolicy()).update(*step)
 
 

@@ -73,7 +73,9 @@ class GradLSTD(Critic):
         else:
             jacobian, gradient = self._close_loop(obs, local)
             require_moderate({"With the policy's Jacobian, A": jacobian, "With it, g": gradient})
-            return local | {"jacobian": jacobian, "cost_gradient": gradient}
+            # With no action left in them, closing the loop again would change nothing.
+            spent = {key: 0 * local[key] for key in ("action_jacobian", "cost_action_gradient")}
+            return local | spent | {"jacobian": jacobian, "cost_gradient": gradient}
         return local
 
     def _require_fixed_action(self, actions: Array) -> None:

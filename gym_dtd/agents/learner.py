@@ -12,6 +12,7 @@ from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd.agents.accumulator import Accumulator
 from gym_dtd.agents.batch import Batch, to_batch
 from gym_dtd.agents.buffer import Buffer
+from gym_dtd.agents.quick_store import QuickStore, quick_store
 from gym_dtd.agents.recursion import MAX_TRACE_GROWTH, Rule, Terms
 from gym_dtd.agents.solution import Solution
 from gym_dtd.agents.steps import Steps, all_within, read_steps
@@ -55,7 +56,7 @@ class Learner:
         self._accumulator: Accumulator | None = None
         self._buffer: Buffer | None = None
         self._solution: Solution | None = None
-        self._guard: Array | None = None  # Set while single steps may take the quick path.
+        self._quick: QuickStore | None = None
         self._finals: Array | None = None
         self._fixed_action: Array | None = None
         self._probe: list[Array] = []  # Some states and their features, to recognise the basis.
@@ -85,7 +86,7 @@ class Learner:
     def policy(self, policy: Policy | None) -> None:
         policy = None if policy is None else as_policy(policy)
         self._flush()
-        self._policy, self._guard, self._fixed_action = policy, None, None
+        self._policy, self._quick, self._fixed_action = policy, None, None
 
     @property
     def steps(self) -> int:
@@ -111,9 +112,11 @@ class Learner:
         buffer = self._buffer
         if buffer is not None and buffer.length == buffer.capacity:
             self._flush()
-        if buffer is not None and self._guard is not None:
+        if buffer is not None and (quick := self._quick) is not None:
             try:
-                if buffer.append_plain(self._guard, arguments):
+                if quick.store(buffer, quick.guard, arguments):
+                    buffer.length += 1
+                    self._finals = None
                     return
             except (TypeError, ValueError, KeyError):
                 pass  # The general path converts what it can, and explains the rest.
@@ -121,10 +124,9 @@ class Learner:
         if steps.active.any():
             steps = self._admit(steps)
             buffer = self._buffer_for(steps)
-            if self._is_deferrable() and np.ndim(reward) == 0 and isinstance(info, dict | None):
-                low, high = self._basis._safe_range
-                if low <= high:
-                    self._guard = buffer.guard((low, high), self._fixed_action)
+            if self._is_deferrable():
+                limits = self._basis._safe_range, self._fixed_action
+                self._quick = quick_store(buffer, np.ndim(reward) > 0, *limits)
         if buffer is not None:
             buffer.append(steps)
         self._finals = finals
@@ -232,7 +234,7 @@ class Learner:
         if buffer is None or (buffer.streams, buffer.action_size) != (streams, action_size):
             self._flush()
             buffer = self._buffer = Buffer(streams, size, action_size)
-            self._guard = None
+            self._quick = None
         return buffer
 
     def _flush(self) -> None:
@@ -325,8 +327,7 @@ class Learner:
             "finals": self._finals,
             "fixed_action": self._fixed_action,
             "sums": self._accumulator and self._accumulator.arrays(),
-            "waiting": buffer
-            and {"rows": buffer.rows[: buffer.length], "actions": buffer.action_size},
+            "waiting": buffer and {"rows": buffer.stored(), "actions": buffer.action_size},
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -339,4 +340,5 @@ class Learner:
         if state["waiting"]:
             rows, size = state["waiting"]["rows"], self._probe[0].shape[1]
             self._buffer = Buffer(rows.shape[1], size, state["waiting"]["actions"])
-            self._buffer.rows[: len(rows)], self._buffer.length = rows, len(rows)
+            self._buffer.length = len(rows)
+            self._buffer.stored()[:] = rows

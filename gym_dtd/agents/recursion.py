@@ -18,12 +18,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_dtd._checks import Array
-from gym_dtd._jit import Compiled, formula, kernel, stack_zeros
+from gym_dtd._jit import Compiled, formula, kernel, stack_zeros, unlikely
 from gym_dtd.agents.batch import Index
 from gym_dtd.agents.steps import Mask
 
 MAX_TRACE_GROWTH = 1e12
 MOST_UNROLLED = 8
+MEMORY = 3
 _FUSE_MULTIPLY_ADD = {"contract", "nsz"}
 
 # Rows of Sums.vectors: Σψ, Σψ' unless terminated, ΣF², b, Σζ, and the row of M that z gives.
@@ -76,14 +77,15 @@ def step_formula(fixed: int) -> Compiled:
         size, d = (1, fixed) if fixed else own.shape
         alive = 0.0 if terminated else 1.0
 
-        if fresh:
+        exploded = False
+        for i in range(size):
+            exploded |= abs(carry[i, d]) > MAX_TRACE_GROWTH
+        if unlikely(exploded | fresh):
             for i in range(size):
                 for j in range(d + 1):
                     carry[i, j] = 0.0
 
-        exploded = False
         for i in range(size):
-            exploded |= abs(carry[i, d]) > MAX_TRACE_GROWTH
             z, g = carry[i, d] + 1.0, gradient[i]
             trace[i, d] = z
             for j in range(d):
@@ -106,7 +108,7 @@ def step_formula(fixed: int) -> Compiled:
                     vectors[ZETA, j] += weight * trace[i, j]
                     vectors[Z_RESIDUAL, j] += weight * (1.0 if gram else z) * residual[i, j]
 
-        decay = 0.0 if ends | exploded else gamma * lam
+        decay = 0.0 if ends else gamma * lam
         for i in range(size):
             factor = decay * jacobian[i, 0]
             for j in range(d + 1):
@@ -136,7 +138,7 @@ def _row_reader(fixed: int, weighted: bool) -> Compiled:
     step = step_formula(fixed)
 
     @formula
-    def read(rows: Any, t: int, rule: Any, carry: Array, out: Any, sums: Any) -> bool:
+    def read(rows: Any, _: Any, t: int, rule: Any, carry: Array, out: Any, sums: Any) -> bool:
         psi, features, jacobian, gradient, ends, successor, fresh, terminated, cost, weights = rows
         after = np.uintp(successor[t])
         terms = psi[t], psi[after], features[t], features[after], jacobian[t], gradient[t]
@@ -153,7 +155,8 @@ def accumulate(rows: Any, rule: Rule, pieces: Index, carries: Array, blocks: Sum
     """
     size, d, weighted = carries.shape[1], carries.shape[2] - 1, bool(rows[-1].size)
     if size == 1 and d <= MOST_UNROLLED:
-        return accumulate_unrolled(_row_reader(d, weighted), rows, rule, pieces, carries, blocks)
+        source, memory = _row_reader(d, weighted), np.zeros(MEMORY)
+        return accumulate_unrolled(source, rows, memory, rule, pieces, carries, blocks)
     left, residual = np.empty((2, pieces[-1, 1], size, d))
     out = np.empty((size, d + 1)), left, residual
     run = _general_kernel(_row_reader(0, weighted))
@@ -165,11 +168,21 @@ def accumulate(rows: Any, rule: Rule, pieces: Index, carries: Array, blocks: Sum
 
 
 def accumulate_unrolled(
-    source: Compiled, data: Any, rule: Rule, pieces: Index, carries: Array, blocks: Sums
+    source: Compiled,
+    data: Any,
+    memory: Array,
+    rule: Rule,
+    pieces: Index,
+    carries: Array,
+    blocks: Sums,
 ) -> int:
-    """As ``accumulate``, for ℓ = 1 and small d. ``source`` makes each step from ``data``."""
+    """As ``accumulate``, for ℓ = 1 and small d. ``source`` makes each step from ``data``.
+
+    It may keep ``MEMORY`` numbers between steps, in ``memory``. They live in registers meanwhile:
+    a store to the heap would oblige LLVM to reload all else at every step.
+    """
     run = _unrolled_kernel(source, carries.shape[2] - 1, rule.gram, rule.classical)
-    return int(run(data, rule.gamma, rule.lam, pieces, carries, *blocks))
+    return int(run(data, memory, rule.gamma, rule.lam, pieces, carries, *blocks))
 
 
 @functools.cache
@@ -189,7 +202,9 @@ def _general_kernel(source: Compiled) -> Compiled:
         for p in range(len(pieces)):
             carry, sums = carries[pieces[p, 2]], (vectors[pieces[p, 3]], scalars[pieces[p, 3]])
             for t in range(pieces[p, 0], pieces[p, 1]):
-                explosions += source(data, t, rule, carry, (trace, left[t], residual[t]), sums)
+                explosions += source(
+                    data, None, t, rule, carry, (trace, left[t], residual[t]), sums
+                )
         return explosions
 
     return kernel(recurse, nogil=True, fastmath=_FUSE_MULTIPLY_ADD)
@@ -202,6 +217,7 @@ def _unrolled_kernel(source: Compiled, d: int, gram: bool, classical: bool) -> C
 
     def recurse_unrolled(
         data: Any,
+        all_memory: Array,
         gamma: float,
         lam: float,
         pieces: Index,
@@ -211,6 +227,9 @@ def _unrolled_kernel(source: Compiled, d: int, gram: bool, classical: bool) -> C
         all_scalars: Array,
     ) -> int:
         explosions, rule = 0, (gamma, lam, gram, classical)
+        memory = stack_zeros(1, MEMORY)[0]
+        for i in range(MEMORY):
+            memory[i] = all_memory[i]
         for p in range(len(pieces)):
             stream, block = pieces[p, 2], pieces[p, 3]
             carry, trace = stack_zeros(1, wide), stack_zeros(1, wide)
@@ -221,7 +240,7 @@ def _unrolled_kernel(source: Compiled, d: int, gram: bool, classical: bool) -> C
             # An unsigned index spares the test for a negative one.
             for t in range(np.uintp(pieces[p, 0]), np.uintp(pieces[p, 1])):
                 out = (trace, left, residual)
-                explosions += source(data, t, rule, carry, out, (vectors, scalars))
+                explosions += source(data, memory, t, rule, carry, out, (vectors, scalars))
                 for i in range(d):
                     for j in range(d):
                         matrix[i, j] += left[0, i] * residual[0, j]
@@ -234,6 +253,8 @@ def _unrolled_kernel(source: Compiled, d: int, gram: bool, classical: bool) -> C
                     all_vectors[block, i, j] += vectors[i, j]
             for i in range(SCALARS):
                 all_scalars[block, i] += scalars[i]
+        for i in range(MEMORY):
+            all_memory[i] = memory[i]
         return explosions
 
     return kernel(recurse_unrolled, nogil=True, fastmath=_FUSE_MULTIPLY_ADD)

@@ -61,12 +61,14 @@ class LinearModel(Model):
         for i in range(x.size):
             moved = weighted = 0.0
             for j in range(x.size):
-                moved += noise_std[i, j] * noise[j] + a[i, j] * x[j]
-                weighted += q[i, j] * x[j]
-                a_x[i, j] = a[i, j]
+                moved += noise_std[i, j] * noise[j]
             for k in range(u.size):
                 moved += b[i, k] * min(max(u[k], -bound), bound)
                 a_u[i, k] = b[i, k] if abs(u[k]) <= bound else 0.0
+            for j in range(x.size):  # Last, so that the sum waits least for the previous step.
+                moved += a[i, j] * x[j]
+                weighted += q[i, j] * x[j]
+                a_x[i, j] = a[i, j]
             cost += x[i] * weighted
             next_x[i], c_x[i] = moved, 2 * weighted
         for k in range(u.size):

@@ -15,7 +15,7 @@ from gym_dtd._jit import Compiled, formula, stack_zeros
 from gym_dtd.agents.critic import Critic
 from gym_dtd.agents.grad_lstd import GradLSTD
 from gym_dtd.agents.lstd import LSTD
-from gym_dtd.agents.recursion import MOST_UNROLLED, accumulate_unrolled, step_formula
+from gym_dtd.agents.recursion import MEMORY, MOST_UNROLLED, accumulate_unrolled, step_formula
 from gym_dtd.bases import PowerBasis
 from gym_dtd.envs.contract import chain_rule
 from gym_dtd.envs.model import Model
@@ -47,12 +47,12 @@ def advance_fused(simulator: Any, policy: Any, critics: list[Any], steps: int) -
         source = _simulated_step(
             model.transition, policy._act, basis._formula, basis.powers.size, differential
         )
-        path = np.full(3, start[0, 0])  # The state, and the least and greatest so far.
-        data = model.parameters, policy._parameters, noise, path
+        path = np.full(MEMORY, start[0, 0])  # The state, and the least and greatest so far.
+        data = model.parameters, policy._parameters, noise
         sums = critic._expect(start, steps)
         pieces = sums.plan(np.array([0, steps]))
         explosions = accumulate_unrolled(
-            source, data, critic._rule, pieces, sums.carries, sums.blocks
+            source, data, path, critic._rule, pieces, sums.carries, sums.blocks
         )
         simulator.arrive(path[None, :1], np.abs(path).max())
         critic._check_features(path[:, None], basis.powers.size)
@@ -66,22 +66,13 @@ def _simulated_step(
     step, close = step_formula(d), chain_rule(True)
 
     @formula
-    def simulate(data: Any, t: int, rule: Any, carry: Array, out: Any, sums: Any) -> bool:
-        model, policy, noise, path = data
-        vectors, f_x, a_x, a_u = (
-            stack_zeros(6, 1),
-            stack_zeros(1, 1),
-            stack_zeros(1, 1),
-            stack_zeros(1, 1),
-        )
-        x, next_x, u, c_x, c_u, g = (
-            vectors[0],
-            vectors[1],
-            vectors[2],
-            vectors[3],
-            vectors[4],
-            vectors[5],
-        )
+    def simulate(
+        data: Any, path: Array, t: int, rule: Any, carry: Array, out: Any, sums: Any
+    ) -> bool:
+        model, policy, noise = data
+        cells = stack_zeros(9, 1)
+        x, next_x, u, c_x, c_u, g = cells[0], cells[1], cells[2], cells[3], cells[4], cells[5]
+        f_x, a_x, a_u = cells[6:7], cells[7:8], cells[8:9]
         x[0] = path[0]
         act(policy, x, u, f_x)
         cost = transition(model, x, u, noise[t], next_x, a_x, a_u, c_x, c_u)
