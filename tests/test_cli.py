@@ -127,6 +127,12 @@ def test_real_traces(result, name, flags, serve_all, constant, sqrt, tuned):
     assert costs["learned"] == pytest.approx(tuned, rel=0.01)
 
 
+def test_work_left_unserved_is_noted(result):
+    Path("rising.csv").write_text("\n".join(map(str, [*WORK[:70], *(9 * WORK[:30])])))
+    assert "unserved" in result("improve --trace rising.csv --max-speed 900")["notes"][-1]
+    assert not result("improve --trace load.csv")["notes"]
+
+
 def test_text_from_the_file_stays_text(run):
     Path("odd.csv").write_text("=[red]$\\x{$\x1b[2J\n" + "\n".join(map(str, WORK)))
     code, out, err = run("improve --trace odd.csv --out out")

@@ -78,7 +78,10 @@ def _replayed_slope(model: SpeedScalingModel, evaluation: Evaluation, remaining:
             "FiniteDifferenceLSTD needs a lattice, and a replay has none. Use GradLSTD."
         )
     critic.fit(y[:-1], np.zeros_like(y[1:]), y[1:], path.reward[1:], False, False, later)
-    return critic.gradient(remaining)[:, 0]
+    # The fit says nothing of longer queues than it saw. There the fluid model's √(2wy) takes over.
+    seen = np.minimum(remaining, max(y.max(), remaining[0, 0]))
+    growth = np.sqrt(2 * model.energy_weight) * (np.sqrt(remaining) - np.sqrt(seen))
+    return (critic.gradient(seen) + growth)[:, 0]
 
 
 def _greedy_gain(model: LinearModel, evaluation: Evaluation) -> Family:

@@ -126,14 +126,22 @@ def _on_trace(options: Options) -> dict[str, Any]:
     result = _iterate(workload.learn, options["iterations"])
     policies = {"learned": result.policy} | baselines
     training = {name: replay(workload.training, policy) for name, policy in policies.items()}
-    held_out = {name: replay(workload.held_out, policy)[0] for name, policy in policies.items()}
+    held_out = {name: replay(workload.held_out, policy) for name, policy in policies.items()}
+    notes = list(trace.notes)
+    if (unserved := held_out["learned"].unserved) > 0.1:
+        notes.append(
+            f"The learned policy ends the held-out part with {unserved:.0%} of its work unserved, "
+            "so its cost there understates the long run. Use a longer trace, a higher --max-speed "
+            "or a lower --energy-weight."
+        )
+        output.note(f"Note: {notes[-1]}")
     title = f"Column {quote(trace.column)}, energy weight {weight:g}"
     if folder:
-        cap, unit, largest = workload.max_speed, workload.unit, training["learned"][1]
+        cap, unit, largest = workload.max_speed, workload.unit, training["learned"].largest
         _save_speeds(folder, result.policy, cap, unit, largest)
         x = unit * np.linspace(0, min(largest, 20), 400)[:, None]
         curves = {_NAMES[name]: speed_table(p, cap, unit)(x) for name, p in policies.items()}
-        levels = {_NAMES[name]: training[name][0] for name in baselines}
+        levels = {_NAMES[name]: training[name].cost for name in baselines}
         labels = ("cost on the training part", "workload", "speed (work per period)")
         _draw(folder, result, levels, x, curves, title=title, labels=labels, error_bars=False)
     if not options["json"]:
@@ -141,7 +149,9 @@ def _on_trace(options: Options) -> dict[str, Any]:
         print(f"Costs are per period, with the mean work of {workload.unit:,.6g} as the unit.")
         rows = [(k, f"{entry.cost:.4f}") for k, entry in enumerate(result.history)]
         output.table(["iteration", "training cost"], rows, 0)
-        costs = [(_NAMES[n], f"{training[n][0]:.4f}", f"{held_out[n]:.4f}") for n in policies]
+        costs = [
+            (_NAMES[n], f"{training[n].cost:.4f}", f"{held_out[n].cost:.4f}") for n in policies
+        ]
         output.table(["policy", "training cost", "held-out cost"], costs)
     return {
         "column": trace.column,
@@ -151,10 +161,10 @@ def _on_trace(options: Options) -> dict[str, Any]:
         "total_work": float(trace.work.sum()),
         "work_unit": workload.unit,
         "energy_weight": weight,
-        "held_out": held_out,
-        "training": {name: cost for name, (cost, _) in training.items()},
+        "held_out": {name: run.cost for name, run in held_out.items()},
+        "training": {name: run.cost for name, run in training.items()},
         "history": [{"cost": entry.cost} for entry in result.history],
-        "notes": list(trace.notes),
+        "notes": notes,
     }
 
 

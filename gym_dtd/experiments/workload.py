@@ -5,6 +5,7 @@ in order from an empty queue.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -72,23 +73,32 @@ class Workload:
 
     def _best_constant_speed(self) -> float:
         def cost(log_speed: float) -> float:
-            return replay(self.training, ConstantPolicy(np.exp(log_speed)))[0]
+            return replay(self.training, ConstantPolicy(np.exp(log_speed))).cost
 
-        # Any speed above the largest arrival serves everything at once.
-        fastest = replay(self.training, LinearPolicy(-1.0))[1]
-        grid = np.linspace(np.log(0.5), np.log(min(fastest, self.max_speed)), 12)
+        # A speed below the mean leaves work undone, and all above the largest arrival are alike.
+        fastest = replay(self.training, LinearPolicy(-1.0)).largest
+        grid = np.linspace(0, np.log(min(fastest, self.max_speed)), 12)
         best = int(np.argmin([cost(point) for point in grid]))
         bounds = sorted(grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]])
         found = scipy.optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-4})
         return float(np.exp(found.x))
 
 
-def replay(env: SpeedScalingEnv, policy: Policy) -> tuple[float, float]:
-    """Return the mean cost and the largest workload over one pass of a recording."""
+class Replayed(NamedTuple):
+    """The mean cost, the longest queue, and the share of all work that was never served."""
+
+    cost: float
+    largest: float
+    unserved: float
+
+
+def replay(env: SpeedScalingEnv, policy: Policy) -> Replayed:
+    """Follow ``policy`` through one pass of a recording."""
     simulator, periods = ModelSimulator(env.model, [0]), env.model.noise.length
     assert periods
     total = largest = 0.0
     for start in range(0, periods, _STRETCH):
         states, _, info = simulator.advance(policy, min(_STRETCH, periods - start))
         total, largest = total + float(info["cost"].sum()), max(largest, float(states.max()))
-    return total / periods, largest
+    arrived = periods * env.model.noise.mean
+    return Replayed(total / periods, largest, simulator.state[0, 0] / (arrived or 1))
