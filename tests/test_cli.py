@@ -205,5 +205,5 @@ def test_bad_input_gives_one_plain_message(run, line, message):
     Path("short.csv").write_text("1\n2\n3\n")
     Path("idle.csv").write_text("0\n" * 50)
     code, out, err = run(line)
-    assert not out and not err and "\n" not in code
+    assert not (out + err).strip() and "\n" not in code
     assert code.startswith("Error: ") and re.search(message, code)

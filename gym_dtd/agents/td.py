@@ -124,7 +124,8 @@ def _descend(rows: Any, order: Index, numbers: Array, rates: Array, rule: Any, s
     for k in range(order.size):
         t, share = order[k], 1 / numbers[k]
         trace, discount = traces[streams[t]], 0.0 if terminated[t] else gamma
-        means[_TERMINATED] = max(means[_TERMINATED], terminated[t])
+        if terminated[t]:
+            means[_TERMINATED] = 1.0
         centre = 1.0 if gamma == 1 and not means[_TERMINATED] else 0.0
         means[_COST] += share * (cost[t] - means[_COST])
         error, squared_norm = cost[t] - centre * means[_COST], 0.0
