@@ -29,18 +29,19 @@ _formulas: set[Compiled] = set()
 
 def formula(function: Compiled, **options: Any) -> Compiled:
     """Let kernels call ``function``, inlined."""
+    if function.__closure__:
+        # Numba's cache key is a pickle of what a kernel closes over. Only a function that can be
+        # found by name has the same pickle in every process.
+        function.__qualname__ = _unique_name(function)
+        function.__globals__[function.__qualname__] = function
     _formulas.add(function)
     return register_jitable(forceinline=True, **_OPTIONS | options)(function)
 
 
 def kernel(function: Compiled, signature: Any = None, **options: Any) -> Compiled:
     """Compile ``function``: now if a signature is given, otherwise at its first call."""
-    # Numba names cache files after the function, and watches only the function's own file. The
-    # digest gives each specialisation its own files, and notices an edit to a formula elsewhere.
-    ingredients = _source_digest(__file__) + "".join(_ingredients(function))
-    digest = hashlib.sha256(ingredients.encode()).hexdigest()[:16]
-    function = _copy(function)
-    function.__qualname__ = f"{function.__name__}_{digest}"
+    function = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    function.__qualname__ = _unique_name(function)
     jit = functools.partial(numba.njit, signature, **_OPTIONS | options)
     configured = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     try:
@@ -94,9 +95,14 @@ unlikely: Compiled = intrinsic(_unlikely)
 stack_zeros: Compiled = intrinsic(prefer_literal=True)(_stack_zeros)
 
 
-def _copy(function: Compiled) -> Compiled:
-    """Return a twin to rename, so that a formula can be a kernel as well."""
-    return FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+def _unique_name(function: Compiled) -> str:
+    """Return a name that changes whenever the compiled code would.
+
+    Numba names cache files after the function, and watches only the function's own file. This
+    gives each specialisation its own files, and notices an edit to a formula elsewhere.
+    """
+    ingredients = _source_digest(__file__) + "".join(_ingredients(function))
+    return f"_{function.__name__}_{hashlib.sha256(ingredients.encode()).hexdigest()[:16]}"
 
 
 def _ingredients(function: Compiled) -> Iterator[str]:

@@ -33,6 +33,21 @@ def test_imports_are_light_and_compile_nothing():
     assert (first, later, compiled) == ("[]", "[]", "0")
 
 
+def test_a_second_run_compiles_nothing():
+    code = """
+        import gym_dtd as g
+        from numba.core import event
+        queue, basis, policy = "gym_dtd/SpeedScaling-v0", g.PowerBasis([1.5, 1]), g.SqrtPolicy()
+        with event.install_recorder("numba:compile") as compilations:
+            g.policy_iteration(queue, policy, basis, iterations=1, seed=0)
+            g.replicate(queue, {"c": g.GradLSTD(basis)}, policy=policy, steps=10**5, runs=1)
+            g.LSTD(g.PolynomialBasis(1, 9)).fit(*g.rollout(queue, policy, steps=100))
+        print(len(compilations.buffer))
+    """
+    python(code)
+    assert python(code) == ["0"]
+
+
 def test_imports_point_one_way():
     for file in PACKAGE.rglob("*.py"):
         layer = LAYERS.get(file.relative_to(PACKAGE).parts[0].removesuffix(".py"), 0)
