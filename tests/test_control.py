@@ -95,6 +95,15 @@ def test_other_queues(keywords, gamma):
     assert_within(result.best.cost, cost, result.best.stderr, 1e-4)
 
 
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_the_queue_in_other_units(scale):
+    arrivals = scipy.stats.expon(scale=scale)
+    env = gym.make(QUEUE, arrivals=arrivals, energy_weight=1 / scale, max_speed=10 * scale)
+    result = policy_iteration(env, g.LinearPolicy(-0.5), BASIS, seed=0)
+    costs = exact_cost(env, result.policy), exact_optimum(env).cost
+    np.testing.assert_allclose(costs, 1.9202 * scale, rtol=2e-4)
+
+
 @pytest.mark.parametrize(("gamma", "scale"), [(1, 1), (0.9, 1), (1, 1e-6), (0.9, 1e6)])
 def test_linear_loop_finds_the_riccati_gain(gamma, scale):
     env, basis = gym.make(LINEAR, noise_std=scale, **SYSTEM), g.PolynomialBasis(3, 2)

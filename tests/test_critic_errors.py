@@ -126,7 +126,13 @@ def test_failures_of_the_method_are_not_silent():
         critic.fit(*rollout(gym.make(LINEAR, a=1.1), steps=600, seed=0))
     assert np.isfinite(critic.theta).all()
     path = rollout(QUEUE, POLICY, steps=3000, seed=0)
-    with pytest.warns(RuntimeWarning, match="hardly returned"):
+    with pytest.warns(RuntimeWarning, match="regeneration_state that recurs"):
         _ = RegenerativeLSTD(BASIS).fit(*path).theta
+    with pytest.warns(RuntimeWarning, match="does not converge"):
+        _ = LSTD(BASIS, lam=1).fit(*path).theta
+    critic = TD(BASIS, step_size=lambda t: 1 - t / 100)
+    with pytest.raises(ValueError, match=r"step_size\(t\) must be"):
+        critic.fit(*path)
+    assert critic.steps == 0
     with pytest.raises(ValueError, match="TD diverged"):
         _ = TD(BASIS, step_size=50).fit(*path).theta

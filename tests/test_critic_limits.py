@@ -148,7 +148,6 @@ def test_control_variate_cuts_the_variance_200_fold():
         plain.append(critic.average_cost)
         controlled.append(control_variate_cost(critic, QUEUE, path.obs))
     means, errors, _ = np.transpose(controlled)
-    print("variance ratio", np.var(plain) / means.var())
     assert np.var(plain) > 200 * means.var()
     assert_within(means.mean(), ETA, means.std() / np.sqrt(200), 1e-4)
     assert_within(errors.mean() / means.std(), 1, np.sqrt(0.5 / 200))

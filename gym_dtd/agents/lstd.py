@@ -40,6 +40,12 @@ class LSTD(Critic):
     ) -> None:
         super().__init__(basis, policy, gamma, lam, ridge, forgetting, gram)
 
+    def _new_solution(self) -> Solution:
+        solution = super()._new_solution()
+        if self.lam == 1:
+            _warn_if_the_trace_never_ends(solution, "Use lam < 1, or RegenerativeLSTD.")
+        return solution
+
 
 class RegenerativeLSTD(Critic):
     """LSTD(λ) whose trace restarts after each visit to ``regeneration_state``.
@@ -81,17 +87,25 @@ class RegenerativeLSTD(Critic):
             raise ValueError(
                 "Algorithm 6 is for average cost, but an episode terminated. Use LSTD."
             )
-        count, age = solution.total.scalars[[COUNT, Z]]  # Here z counts the steps since a visit.
-        if self._gram and age / count > 0.1 * count:
-            warnings.warn(
-                f"The path has hardly returned to regeneration_state={self._regeneration_state}, "
-                "so θ has not converged. Choose a state that recurs, or use LSTD with lam < 1.",
-                RuntimeWarning,
-                stacklevel=4,
+        if self.lam == 1:
+            remedy = (
+                f"Choose a regeneration_state that recurs more than {self._regeneration_state}."
             )
+            _warn_if_the_trace_never_ends(solution, remedy)
         return solution
 
     def _settings(self) -> dict[str, Any]:
         settings = super()._settings() | {"regeneration_state": self._regeneration_state}
         del settings["gram"]
         return settings
+
+
+def _warn_if_the_trace_never_ends(solution: Solution, remedy: str) -> None:
+    count, age = solution.total.scalars[[COUNT, Z]]  # With γλ = 1, z is the age of the trace.
+    if solution.is_average and age / count > 0.1 * count:
+        warnings.warn(
+            f"With gamma=1 and lam=1, θ does not converge unless the trace restarts often, and "
+            f"here its mean age is {age / count:.0f} of {count:.0f} steps. {remedy}",
+            RuntimeWarning,
+            stacklevel=5,
+        )

@@ -45,7 +45,6 @@ class TD(Critic):
         if step_size is not None and not callable(step_size):
             step_size = _checks.number("step_size", step_size, 0, strict=True)
         self._step_size = step_size
-        self._rates(np.arange(1.0, 3.0))  # A schedule that cannot work fails here.
 
     def _clear(self) -> None:
         super()._clear()
@@ -55,7 +54,17 @@ class TD(Critic):
         if self._step_size is None:
             return 0.1 * (1.01 - self.gamma * self.lam) / (1 + t / 1000) ** 0.7
         rates = self._step_size(t) if callable(self._step_size) else self._step_size
-        return np.full(t.shape, _checks.finite("step_size(t)", rates))
+        rates = np.full(t.shape, _checks.finite("step_size(t)", rates))
+        _checks.number("step_size(t)", rates.min(), 0)
+        return rates
+
+    def _is_deferrable(self) -> bool:
+        return not callable(self._step_size)
+
+    def _prepare(self, obs: Array, local: dict[str, Array], active: Any = ...) -> dict[str, Array]:
+        if callable(self._step_size):  # If the schedule fails, it must do so before any change.
+            self._rates(self.steps + 1.0 + np.arange(len(obs[active])))
+        return local
 
     def _terms(self, batch: Batch) -> Terms:
         terms = super()._terms(batch)

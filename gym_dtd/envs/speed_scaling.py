@@ -62,7 +62,7 @@ class SpeedScalingModel(Model):
         ``w u = V′(y)`` with ``y = x − u``, so ``x = y + u`` and no search is needed.
         """
         # V is convex, so a slope that falls is an error of the fit.
-        speeds = np.maximum.accumulate(slope) / max(self.energy_weight, 1e-9)
+        speeds = np.maximum.accumulate(slope) / (self.energy_weight or 1e-9 / self.scale)
         speeds = np.clip(speeds, 0, self.max_speed)
         # Below the first speed, all the work is served.
         workloads, first = np.unique(np.r_[0, remaining + speeds], return_index=True)

@@ -1,6 +1,7 @@
 """The studies in Devraj, Kontoyiannis and Meyn, "Differential Temporal Difference Learning"."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -139,7 +140,9 @@ def reproduce(
 
 
 def _record(critic: Critic) -> Array:
-    theta = critic.theta
+    with warnings.catch_warnings():  # Centred LSTD(1) is in the study to show just this.
+        warnings.filterwarnings("ignore", ".*does not converge")
+        theta = critic.theta
     if critic.gamma < 1:  # ψ₁ = 1 in the linear study, and ∇-LSTD estimates its weight as κ.
         theta[0] += critic.constant
     return np.r_[theta, critic.average_cost]
