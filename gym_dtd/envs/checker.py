@@ -213,7 +213,7 @@ def _check_function(
             is_float32 = bool((value == value.astype(np.float32)).all())
             measured = measure(function, point, value, frame, is_float32)
             samples.append(Sample(stated, *measured, scale, f"x = {point}"))
-        idle = np.flatnonzero(~function(points).any(axis=0)) if is_basis and samples else []
+        idle = np.flatnonzero(~function(points).any(axis=0) & is_basis & bool(samples))
     if len(idle):
         raise ValueError(
             f"Feature {idle[0]} is zero at all {len(points)} points, so its gradient could not be "
