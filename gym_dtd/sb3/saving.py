@@ -1,0 +1,89 @@
+"""GradAC's files. SB3's own format holds pickles, so these use the package's instead."""
+
+import collections
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from gym_dtd import _storage
+
+Model = TypeVar("Model")
+
+_KIND = "GradAC model"
+_ARGUMENTS = (
+    "gamma",
+    "lam",
+    "basis",
+    "n_features",
+    "n_steps",
+    "learning_rate",
+    "step_size",
+    "exploration",
+    "policy_kwargs",
+    "verbose",
+    "seed",
+)
+_PROGRESS = ("n_envs", "num_timesteps", "_n_updates", "_last_obs", "_last_episode_starts")
+_SPACES = ("observation_space", "action_space")
+
+
+def write(path: Any, model: Any) -> None:
+    """Save ``model``. As in SB3, a name without a suffix gets ``.zip``."""
+    if isinstance(path, str | os.PathLike) and not Path(path).suffix:
+        path = f"{os.fspath(path)}.zip"
+    arguments = {name: getattr(model, name) for name in _ARGUMENTS} | {
+        "stats_window_size": model._stats_window_size,
+        "tensorboard_log": model.tensorboard_log and os.fspath(model.tensorboard_log),
+    }
+    content = {
+        "arguments": arguments,
+        "progress": {name: getattr(model, name) for name in _PROGRESS},
+        "spaces": {name: [getattr(model, name).low, getattr(model, name).high] for name in _SPACES},
+        "episodes": np.array([[each["r"], each["l"]] for each in model.ep_info_buffer or ()]),
+        "actor": model.policy.arrays(),
+        "trainer": model._trainer.state(),
+    }
+    _storage.write(path, _KIND, content)
+
+
+def read(path: Any, kind: type[Model], changes: Mapping[str, Any]) -> Model:
+    """Return the saved model, without an environment. ``changes`` replace its arguments."""
+    with _storage.read(_existing(path), _KIND, changes) as content:
+        saved = content["arguments"]
+        if unknown := set(changes) - {*saved, "device"}:
+            raise ValueError(f"GradAC has no arguments {sorted(unknown)}. Leave them out.")
+        for name in ("policy_kwargs", "n_features"):
+            if changes.get(name, saved[name]) != saved[name]:
+                raise ValueError(f"The model was saved with {name}={saved[name]}. Leave it out.")
+        model: Any = kind("MlpPolicy", None, **saved | changes)  # type: ignore[call-arg]
+        for name in _SPACES:
+            low, high = content["spaces"][name]
+            setattr(model, name, Box(low, high, dtype=low.dtype))
+        for name in _PROGRESS:
+            setattr(model, name, content["progress"][name])
+        episodes = [{"r": total, "l": int(length)} for total, length in content["episodes"]]
+        model.ep_info_buffer = collections.deque(episodes, model._stats_window_size)
+        model.ep_success_buffer = collections.deque(maxlen=model._stats_window_size)
+        model._setup_model()
+        model.policy.restore(content["actor"])
+        model._trainer.restore(content["trainer"], model.basis)
+    if "seed" in changes:
+        model.set_random_seed(model.seed)
+    return model
+
+
+def read_actor(path: Any, own: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arrays of the saved actor."""
+    with _storage.read(_existing(path), _KIND, own) as content:
+        return content["actor"]
+
+
+def _existing(path: Any) -> Any:
+    if isinstance(path, str | os.PathLike) and not Path(path).is_file():
+        with_suffix = Path(f"{os.fspath(path)}.zip")
+        return with_suffix if with_suffix.is_file() else path
+    return path

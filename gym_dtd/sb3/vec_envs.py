@@ -1,0 +1,114 @@
+"""Checking Stable-Baselines3's vector environments, and recording their steps."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box
+from stable_baselines3.common import vec_env
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
+
+from gym_dtd.envs.contract import INFO_KEYS, Transitions, missing_key, refuse_stale_wrappers
+
+_STALE = (VecNormalize, vec_env.VecFrameStack, vec_env.VecTransposeImage, vec_env.VecExtractDictObs)
+_VERDICT = "_gym_dtd_refusal"
+
+
+def refuse_gymnasium_vector(env: Any) -> None:
+    """Raise for a vector environment of the kind that SB3 cannot step."""
+    if isinstance(env, gym.vector.VectorEnv):
+        raise ValueError(
+            f"{type(env).__name__} is a Gymnasium vector environment, which Stable-Baselines3 does "
+            "not take. Use stable_baselines3.common.env_util.make_vec_env(env_id, n_envs=...)."
+        )
+
+
+def require_differentiable(env: VecEnv) -> None:
+    """Raise unless states and actions are continuous, and ``info`` reaches SB3 still true."""
+    if not _is_continuous(env.action_space):
+        raise ValueError(
+            f"The action space is {env.action_space}, and derivatives need a Box of floats. For "
+            "discrete actions use PPO or DQN, and a classical critic such as LSTD."
+        )
+    layer = env
+    while isinstance(layer, VecEnvWrapper):
+        # A plain getattr would be passed on to the wrappers inside.
+        if vars(layer).get("provides_derivatives", getattr(type(layer), "provides_derivatives", 0)):
+            break
+        idle = isinstance(layer, VecNormalize) and not (layer.norm_obs or layer.norm_reward)
+        if isinstance(layer, _STALE) and not idle:
+            name = type(layer).__name__
+            raise ValueError(
+                f"The wrapper {name} changes observations or rewards, so the derivatives in info "
+                f"no longer describe them. Remove {name}. GradAC scales its inputs itself."
+            )
+        layer = layer.venv
+    else:
+        wrapped = layer.env_is_wrapped(_Inspected)  # type: ignore[arg-type]
+        for refusal in layer.get_attr(_VERDICT, np.flatnonzero(wrapped).tolist()):
+            if refusal:
+                raise ValueError(refusal)
+    if not _is_continuous(env.observation_space):
+        raise ValueError(
+            f"The observation space is {env.observation_space}, and derivatives need a Box of "
+            "floats. Make the environment return its state as one array of floats."
+        )
+
+
+def _is_continuous(space: gym.Space[Any]) -> bool:
+    return isinstance(space, Box) and np.issubdtype(space.dtype, np.floating)
+
+
+class _Inspector(type):
+    """Checks an environment's wrappers in the process where it lives.
+
+    A VecEnv can only call an environment's own methods, with one exception: ``env_is_wrapped(cls)``
+    runs ``isinstance(wrapper, cls)`` there, on the outermost wrapper first.
+    """
+
+    def __instancecheck__(cls, wrapper: Any) -> bool:
+        try:
+            refuse_stale_wrappers(wrapper)
+            setattr(wrapper, _VERDICT, "")
+        except ValueError as error:
+            setattr(wrapper, _VERDICT, str(error))
+        return True
+
+
+class _Inspected(metaclass=_Inspector):
+    pass
+
+
+class Recorder:
+    """Steps of n environments, kept until they are wanted as arrays with the axes (T, n)."""
+
+    def __init__(self, derivatives: bool) -> None:
+        self._keys = INFO_KEYS if derivatives else ()
+        self._rows: list[tuple[Any, ...]] = []
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def add(
+        self, obs: Any, actions: Any, new_obs: Any, rewards: Any, dones: Any, infos: Any
+    ) -> None:
+        """Copy one step, which SB3 goes on to change in place."""
+        next_obs, truncated = np.array(new_obs, float), np.zeros(len(infos), bool)
+        for index, info in enumerate(infos):
+            if dones[index]:
+                next_obs[index] = info["terminal_observation"]
+                truncated[index] = info.get("TimeLimit.truncated", False)
+        try:
+            values = [[info[key] for info in infos] for key in self._keys]
+        except KeyError as error:
+            raise missing_key(error.args[0]) from None
+        arrays = np.array(obs, float), np.array(actions, float), next_obs, np.array(rewards, float)
+        self._rows.append((*arrays, np.array(dones, bool), truncated, *values))
+
+    def take(self) -> Transitions:
+        """Return the steps so far, and forget them."""
+        columns, self._rows = [np.array(column) for column in zip(*self._rows, strict=True)], []
+        obs, action, next_obs, reward, done, truncated, *values = columns
+        obs, action, next_obs = (x.reshape(*reward.shape, -1) for x in (obs, action, next_obs))
+        info = dict(zip(self._keys, values, strict=True))
+        return Transitions(obs, action, next_obs, reward, done & ~truncated, truncated, info)
