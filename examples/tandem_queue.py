@@ -14,8 +14,7 @@ ENERGY_WEIGHT = 4.0
 
 
 def service(x, u):
-    # A policy knows nothing of longer queues than it has seen. The floor keeps those stable.
-    return jnp.clip(u, x / 5, x)
+    return jnp.minimum(u, x)
 
 
 def dynamics(x, u, arrival):

@@ -263,30 +263,37 @@ class FunctionPolicy(Policy):
 
 
 class CorrectedPolicy(Policy):
-    """``u = policy(x) + weightsᵀ ψ(x)``, clipped to ``[low, high]``. ``weights`` is (d, m)."""
+    """``u = policy(x) + Σ_k clip(weights_kᵀ ψ(x), ranges_k)``, clipped in turn to ``bounds``.
+
+    ``weights`` is (k, d, m), ``ranges`` (2, k, m) and ``bounds`` (2, m), lower ends first.
+    """
 
     policy: Policy
     basis: Basis
     weights: Array
-    low: Array
-    high: Array
+    ranges: Array
+    bounds: Array
 
-    def __init__(self, policy: Policy, basis: Basis, weights: Array, low: Array, high: Array):
-        self._define(
-            policy=as_policy(policy), basis=as_basis(basis), weights=weights, low=low, high=high
-        )
+    def __init__(self, policy: Policy, basis: Basis, weights: Array, ranges: Array, bounds: Array):
+        parts = {"policy": as_policy(policy), "basis": as_basis(basis)}
+        self._define(**parts, weights=weights, ranges=ranges, bounds=bounds)
 
     def _actions(self, rows: Array) -> Array:
-        return np.clip(self._unclipped(rows), self.low, self.high)
+        return self._clipped(rows)[0]
 
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
-        actions = self._actions(rows)
-        slopes = (self.basis.gradient(rows) @ self.weights).swapaxes(1, 2)
-        free = actions == self._unclipped(rows)
-        return actions, free[..., None] * (self.policy.jacobian(rows) + slopes)
+        actions, is_free, is_in_range = self._clipped(rows)
+        slopes = np.tensordot(self.basis.gradient(rows), self.weights, axes=(2, 1))
+        correction = np.einsum("nikj,nkj->nji", slopes, is_in_range)
+        return actions, is_free[..., None] * (self.policy.jacobian(rows) + correction)
 
-    def _unclipped(self, rows: Array) -> Array:
-        return self.policy(rows) + self.basis(rows) @ self.weights
+    def _clipped(self, rows: Array) -> tuple[Array, Array, Array]:
+        """Return the actions, and where they and each correction are unclipped."""
+        wanted = (self.basis._values(rows) @ self.weights).swapaxes(0, 1)
+        corrections = wanted.clip(*self.ranges)
+        total = self.policy(rows) + corrections.sum(axis=1)
+        actions = total.clip(*self.bounds)
+        return actions, actions == total, corrections == wanted
 
 
 def as_policy(policy: Any) -> Policy:

@@ -43,7 +43,16 @@ POLICIES = [
     (TablePolicy([0.7, 1, 2], [0, 1, 1.5]), 1),
     (BaseStockPolicy(4, cap=1), 2),
     (FunctionPolicy(np.sin, lambda x: np.cos(x)[..., None]), 1),
-    (CorrectedPolicy(LinearPolicy(GAIN), PowerBasis([1]), GAIN.T * 3, np.zeros(2), np.ones(2)), 3),
+    (
+        CorrectedPolicy(
+            LinearPolicy(GAIN),
+            PowerBasis([1]),
+            np.array([GAIN.T * 3, -GAIN.T]),
+            np.array([[[0, 0], [-0.4, -1]], [[0.8, 1.5], [0, 0]]]),
+            np.array([[0, 0], [0.2, 0.3]]),
+        ),
+        3,
+    ),
 ]
 
 

@@ -13,7 +13,7 @@ def average_costs(policy, weight, runs=200, steps=600, warm_up=100):
     """Simulate the tandem in NumPy, on arrivals that the example never saw."""
     rng, x, costs = np.random.default_rng(123), np.zeros((runs, 2)), []
     for _ in range(steps):
-        served = np.clip(np.minimum(policy(x), 10), x / 5, x)
+        served = np.minimum(np.clip(policy(x), 0, 10), x)
         costs.append(x.sum(axis=1) + weight / 2 * (served**2).sum(axis=1))
         x = x - served + np.c_[rng.exponential(size=runs), served[:, 0]]
     return np.mean(costs[warm_up:], axis=0)

@@ -44,7 +44,7 @@ class Evaluation:
         # Ph needs independent noise, and helps only where a basis fits h closely.
         smooth = isinstance(model, LinearModel | SpeedScalingModel) and not model.noise.length
         self._model = model if smooth else None
-        self.has_control_variate = smooth
+        self.has_control_variate, self.is_replay = smooth, bool(model and model.noise.length)
         self.path = simulator([env], [seed]).run(policy, steps)[0]
 
     @functools.cached_property

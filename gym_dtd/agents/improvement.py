@@ -107,10 +107,18 @@ def _gradient_step(space: Box, evaluation: Evaluation) -> Family:
     direction = _regress(features, descent)
     reach = _size(path.action) or min(float(np.min(high - low)) / 4, _size(path.obs)) or 1.0
     direction *= reach / (_size(features @ direction) or 1.0)
-    weights = np.zeros_like(direction)
+    # The fit says nothing of states that it has not seen, so it is held to the range that it had.
+    change = features @ direction
+    span = np.array([[change.min(axis=0)], [change.max(axis=0)]])
+    weights, ranges = np.empty((0, *direction.shape)), span[:, :0]
     if isinstance(policy, CorrectedPolicy) and getattr(policy.basis, "second", 0) is critic.basis:
-        weights, policy = policy.weights, policy.policy
-    return lambda step: CorrectedPolicy(policy, basis, weights + step * direction, low, high)
+        weights, ranges, policy = policy.weights, policy.ranges, policy.policy
+
+    def corrected(step: float) -> Policy:
+        stacked = np.vstack([weights, [step * direction]]), np.hstack([ranges, step * span])
+        return CorrectedPolicy(policy, basis, *stacked, np.array([low, high]))
+
+    return corrected
 
 
 def _action_gradient(path: Transitions, discounted_slope: Array) -> Array:

@@ -100,18 +100,24 @@ def policy_iteration(
     new_critic(policy)  # Bad settings fail before any simulation.
     improve, rng = improvement_rule(env), np.random.default_rng(seed)
     run_seed = int(rng.integers(2**32))
-    current, step, stuck = evaluate(policy), 1.0, False
+    current, step, is_settled = evaluate(policy), 1.0, False
     history: list[Iteration] = []
     for iteration in range(iterations + 1):
         if iteration and current.has_control_variate:
             run_seed = int(rng.integers(2**32))
-            current = _first_acceptable(current, improve(current), evaluate) or evaluate(
-                current.policy
-            )
-        elif iteration and not stuck:
-            # Plain means are too noisy to compare unless all policies meet the same noise.
+            accepted = _first_acceptable(current, improve(current), evaluate)
+            current = accepted or evaluate(current.policy)
+        elif iteration and not is_settled:
+            # Plain means are too noisy to compare unless the policies meet the same noise.
             better, step = _line_search(current, improve(current), evaluate, min(1.0, 4 * step))
-            current, stuck = better, better is current
+            if current.is_replay:
+                current, is_settled = better, better is current
+            else:  # The search has seen that noise, so the winner must also win on new noise.
+                run_seed = int(rng.integers(2**32))
+                rival = None if better is current else _if_stable(evaluate, better.policy)
+                current = evaluate(current.policy)
+                if rival and rival.cost.mean < current.cost.mean:
+                    current = rival
         cost = current.cost
         history.append(Iteration(current.policy, cost.mean, cost.stderr, cost.interval()))
         if callback:
