@@ -72,38 +72,60 @@ def known_to_differ(first: Any, second: Any) -> bool:
     )
 
 
-def call_on_rows(
-    function: Callable[[Array], ArrayLike],
-    rows: Array,
-    *,
-    name: str,
-    shape: tuple[int | str, ...],
-    vectorized: bool = True,
-) -> Array:
-    """Evaluate the user's ``function`` on states (N, ℓ), and check that it gives (N, *shape).
+class OwnFunction:
+    """A function of the user's, to be evaluated on states (N, ℓ).
 
-    A string in ``shape`` stands for a length that the function may choose.
+    It may be written for many states or for one. One that fails on a batch, or whose first few
+    batches differ from its single states, is called a state at a time from then on.
     """
-    remedy = (
-        "Index states as x[..., i] and stack on the last axis, or pass vectorized=False."
-        if vectorized
-        else "With vectorized=False it takes one state and leaves out the first axis."
-    )
-    given = rows.copy()  # The function may write to its argument.
-    try:
-        result = floats(name, function(given) if vectorized else [*map(function, given)])  # type: ignore[arg-type]
-    except IndexError as error:
-        raise ValueError(f"{name} failed on states of shape {rows.shape}. {remedy}") from error
-    wanted = (len(rows), *shape)
-    if result.ndim != len(wanted) or any(
-        isinstance(length, int) and length != got
-        for length, got in zip(wanted, result.shape, strict=True)
-    ):
-        raise ValueError(
-            f"{name} gave shape {result.shape} for states of shape {rows.shape}, but should give "
-            f"({', '.join(map(str, wanted))}). {remedy}"
+
+    def __init__(self, function: Callable[[Array], ArrayLike], name: str, vectorized: bool) -> None:
+        self._function, self._name, self._vectorized = function, name, vectorized
+        self._batches_to_verify = 8
+
+    def __call__(self, rows: Array, shape: tuple[int | str, ...]) -> Array:
+        """Return (N, *shape). A string in ``shape`` is a length that the function may choose."""
+        if not self._vectorized:
+            return self._singly(rows, shape)
+        try:
+            result = self._checked(self._function(rows.copy()), rows, shape)
+            if len(rows) == 1 or not self._batches_to_verify or self._is_rowwise(rows, result):
+                return result
+            raise ValueError(f"{self._name} gives a state another value in a batch than alone.")
+        except (ValueError, TypeError, IndexError) as error:
+            try:
+                result = self._singly(rows, shape)
+            except (ValueError, TypeError, IndexError):
+                raise ValueError(
+                    f"{self._name} failed on states {rows.shape}, and on each alone: {error}"
+                ) from error
+        self._vectorized = False
+        return result
+
+    def _singly(self, rows: Array, shape: tuple[int | str, ...]) -> Array:
+        return self._checked([*map(self._function, rows.copy())], rows, shape)
+
+    def _is_rowwise(self, rows: Array, result: Array) -> bool:
+        if (rows[0] != rows[-1]).any():
+            self._batches_to_verify -= 1
+        alone = np.concatenate([self._function(rows[[end]]) for end in (0, -1)])
+        slack = 1e-5 * np.abs(np.nan_to_num(alone)).max()  # A float32 network is not repeatable.
+        return alone.shape[1:] == result.shape[1:] and np.allclose(
+            alone, result[[0, -1]], rtol=0, atol=slack, equal_nan=True
         )
-    return np.array(result, order="C")
+
+    def _checked(self, given: Any, rows: Array, shape: tuple[int | str, ...]) -> Array:
+        result, wanted = floats(self._name, given), (len(rows), *shape)
+        if result.ndim != len(wanted) or any(
+            isinstance(length, int) and length != got
+            for length, got in zip(wanted, result.shape, strict=True)
+        ):
+            raise ValueError(
+                f"{self._name} gave shape {result.shape}, but should give "
+                f"({', '.join(map(str, wanted))}). Index states as x[..., i], and keep axes of "
+                "length 1."
+            )
+        return np.array(result, order="C")
 
 
 def _brief(value: Any) -> str:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_FEATURES, MAX_MAGNITUDE, Array
 from gym_dtd._jit import Compiled, as_kernel, formula, kernel
-from gym_dtd._parts import Part, call_on_rows, is_builtin
+from gym_dtd._parts import OwnFunction, Part, is_builtin
 
 # Leaves room for the factors that differentiation brings down.
 _SAFE_MAGNITUDE = MAX_MAGNITUDE * 1e-10
@@ -262,8 +262,8 @@ class RandomFourierBasis(_CosineBasis):
 class FunctionBasis(Basis):
     """Your own features: ``function`` gives (N, d) and ``gradient`` (N, ℓ, d) for states (N, ℓ).
 
-    With ``vectorized=False`` they take one state (ℓ,) and give (d,) and (ℓ, d). Classical critics
-    need no ``gradient``.
+    They may instead take one state (ℓ,) and give (d,) and (ℓ, d). With ``vectorized=False`` they
+    are never tried on a batch. Classical critics need no ``gradient``.
     """
 
     def __init__(
@@ -273,21 +273,19 @@ class FunctionBasis(Basis):
         *,
         vectorized: bool = True,
     ) -> None:
-        self._function, self._gradient, self._vectorized = function, gradient, vectorized
+        self._function = OwnFunction(function, "The basis", vectorized)
+        self._gradient = (
+            OwnFunction(gradient, "The basis gradient", vectorized) if gradient else None
+        )
 
     def _values(self, rows: Array) -> Array:
-        return call_on_rows(
-            self._function, rows, name="The basis", shape=("d",), vectorized=self._vectorized
-        )
+        return self._function(rows, ("d",))
 
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
-        if self._gradient is None:
+        if not self._gradient:
             raise ValueError("This basis has no gradient. Use FunctionBasis(function, gradient).")
         values = self._values(rows)
-        name, shape = "The basis gradient", (rows.shape[1], values.shape[1])
-        return values, call_on_rows(
-            self._gradient, rows, name=name, shape=shape, vectorized=self._vectorized
-        )
+        return values, self._gradient(rows, (rows.shape[1], values.shape[1]))
 
 
 class ConcatenatedBasis(Basis):

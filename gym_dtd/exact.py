@@ -92,7 +92,7 @@ def _settle(
 ) -> Any:
     """Solve on longer and longer grids, until the cost no longer moves."""
     previous = math.inf
-    for points in 2 ** np.arange(11, 18):
+    for points in 2 ** np.arange(11, 16):
         result = solve(_Grid(model, gamma, int(points)))
         if abs(cost_of(result) - previous) <= _TOLERANCE * abs(cost_of(result)):
             return result

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks, _storage
 from gym_dtd._checks import Array
 from gym_dtd._jit import Compiled, formula, kernel
-from gym_dtd._parts import Part, call_on_rows, is_builtin
+from gym_dtd._parts import OwnFunction, Part, is_builtin
 from gym_dtd.bases import Basis, as_basis
 
 
@@ -234,8 +234,8 @@ class BaseStockPolicy(CompiledPolicy):
 class FunctionPolicy(Policy):
     """Your own rule: ``function`` gives (N, m) and ``jacobian`` (N, m, ℓ) for states (N, ℓ).
 
-    With ``vectorized=False`` they take one state (ℓ,) and give (m,) and (m, ℓ). Classical critics
-    need no ``jacobian``.
+    They may instead take one state (ℓ,) and give (m,) and (m, ℓ). With ``vectorized=False`` they
+    are never tried on a batch. Classical critics need no ``jacobian``.
     """
 
     def __init__(
@@ -245,21 +245,19 @@ class FunctionPolicy(Policy):
         *,
         vectorized: bool = True,
     ) -> None:
-        self._function, self._jacobian, self._vectorized = function, jacobian, vectorized
+        self._function = OwnFunction(function, "The policy", vectorized)
+        self._jacobian = (
+            OwnFunction(jacobian, "The policy's Jacobian", vectorized) if jacobian else None
+        )
 
     def _actions(self, rows: Array) -> Array:
-        return call_on_rows(
-            self._function, rows, name="The policy", shape=("m",), vectorized=self._vectorized
-        )
+        return self._function(rows, ("m",))
 
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
-        if self._jacobian is None:
+        if not self._jacobian:
             raise ValueError("This policy has no Jacobian. Use FunctionPolicy(function, jacobian).")
         actions = self._actions(rows)
-        name, shape = "The policy's Jacobian", (actions.shape[1], rows.shape[1])
-        return actions, call_on_rows(
-            self._jacobian, rows, name=name, shape=shape, vectorized=self._vectorized
-        )
+        return actions, self._jacobian(rows, (actions.shape[1], rows.shape[1]))
 
 
 class CorrectedPolicy(Policy):

@@ -127,6 +127,15 @@ def test_any_critic_drives_the_loop(name):
     assert exact_cost(env, result.policy) < 1.01 * exact_optimum(env).cost
 
 
+def test_discounted_classical_critics_get_their_constant():
+    result = policy_iteration(QUEUE, START, BASIS, steps=5000, seed=0, gamma=0.9, critic=g.LSTD)
+    assert (
+        exact_cost(QUEUE, result.policy, gamma=0.9) < 1.003 * exact_optimum(QUEUE, gamma=0.9).cost
+    )
+    with pytest.raises(ValueError, match=r"gamma=0\.3"):
+        policy_iteration(QUEUE, START, BASIS, critic=functools.partial(g.GradLSTD, gamma=0.3))
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_a_useless_basis_does_not_spoil_a_good_start(seed):
     env = gym.make(QUEUE, energy_weight=10)

@@ -8,6 +8,7 @@ from oracles import LINEAR, QUEUE, rows, step_through
 from gym_dtd import (
     LSTD,
     TD,
+    ClosedLoop,
     ConstantPolicy,
     FunctionBasis,
     FunctionPolicy,
@@ -111,6 +112,17 @@ def test_settings_and_empty_critics(kind):
 def test_reading_takes_states_of_the_fitted_size(path):
     with pytest.raises(ValueError, match=r"x\[:, None\]"):
         GradLSTD(BASIS, policy=POLICY).fit(*path).value(np.ones(5))
+
+
+def test_a_loop_closed_twice_and_an_overwritten_observation(path):
+    closed = ClosedLoop(gym.make(QUEUE), POLICY)
+    with pytest.warns(RuntimeWarning, match="counts the policy twice"):
+        _ = step_through(GradLSTD(BASIS, policy=POLICY), rollout(closed, steps=200, seed=0)).theta
+    with pytest.raises(ValueError, match="already applies"):
+        rollout(closed, SqrtPolicy(0.5), steps=5)
+    obs, action, _, *rest = rows(path, 3)
+    with pytest.warns(RuntimeWarning, match="same array"):
+        LSTD(BASIS).update(obs, action, obs, *rest)
 
 
 def test_failures_of_the_method_are_not_silent():

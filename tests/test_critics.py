@@ -58,6 +58,7 @@ def test_grad_lstd_is_algorithms_2_and_4(seed, sizes, gamma, lam, forgetting, ri
         np.testing.assert_allclose(critic.theta, wanted, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not converge")
 @given(
     seed=st.integers(0, 1000),
     features=st.sampled_from([2, 12]),

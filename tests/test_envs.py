@@ -160,6 +160,24 @@ def test_long_draws_continue_the_stream_of_short_ones(name):
     np.testing.assert_array_equal(short, long[:20_000])
 
 
+def test_rollout_honours_a_wrappers_truncation_and_action_dtype():
+    class Cuts(gym.Wrapper):
+        def step(self, action):
+            assert self.action_space.contains(action)
+            obs, reward, terminated, truncated, info = self.env.step(action)
+            return obs, reward, terminated, truncated or obs[0] > 3, info
+
+    env = Cuts(gym.make(QUEUE, max_episode_steps=5))
+    env.action_space = gym.spaces.Box(0, 10, (1,), np.float32)
+    for path in (
+        rollout(env, SqrtPolicy(), steps=99, seed=0),
+        rollout(ClosedLoop(env, SqrtPolicy()), steps=99, seed=0),
+    ):
+        assert path.truncated.any() and (path.truncated == (path.next_obs[:, 0] > 3)).all()
+    env.reset(seed=0)
+    assert [env.env.step(np.ones(1))[3] for _ in range(5)] == [False] * 4 + [True]
+
+
 def test_rendering_shows_the_state():
     env = gym.make(QUEUE, render_mode="rgb_array")
     ink = []

@@ -86,6 +86,20 @@ def test_values_follow_their_formulas():
     np.testing.assert_allclose(POLICIES[4][0](x[:, None] - 0.1)[:, 0], [0, 1.4, 1.5])
 
 
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda x: -GAIN[:, :2] @ x,
+        lambda x: x / max(1, np.linalg.norm(x)),
+        lambda x: np.array([x[1], 1.0 if x[0] > 2 else 0.0]),
+    ],
+)
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_a_function_written_for_one_state_is_recognised(rule, count):
+    x = np.arange(1.0, 2 * count + 1).reshape(count, 2)
+    np.testing.assert_allclose(FunctionPolicy(rule)(x), [rule(state) for state in x])
+
+
 def test_the_empty_queue_has_finite_derivatives():
     assert PowerBasis([1.5, 1, 0]).gradient([0.0]).tolist() == [[0, 1, 0]]
     assert SqrtPolicy(0.5).jacobian([0.0]) == 1
@@ -117,7 +131,7 @@ def test_built_in_parts_cannot_change():
         (lambda: SqrtPolicy()(np.ones(3)), r"x\[:, None\]"),
         (lambda: SqrtPolicy(-1), "epsilon"),
         (lambda: TablePolicy([0, 2, 1], [0, 1, 2]), r"states\[2\] is 1"),
-        (lambda: FunctionBasis(lambda x: x[0])(np.ones((4, 2))), "vectorized=False"),
+        (lambda: FunctionBasis(lambda x: x[0])(np.ones((4, 2))), r"should give \(4, d\)"),
         (lambda: FunctionBasis(np.sin).gradient([1.0]), "no gradient"),
         (lambda: FunctionPolicy(np.sin, np.cos).jacobian([1.0]), r"should give \(1, 1, 1\)"),
     ],

@@ -108,6 +108,8 @@ def test_workers_do_not_change_the_result():
         ({"checkpoints": [500, 100]}, "increasing"),
         ({"checkpoints": [601]}, "601"),
         ({"critics": {"c": g.GradLSTD(BASIS, policy=g.SqrtPolicy(1))}}, "has the policy"),
+        ({"critics": {"c": g.LSTD(BASIS, policy=lambda x: x / 2)}}, "has the policy"),
+        ({"env": gym.make(QUEUE, arrivals=[1.0, 0.5])}, "all the same"),
         ({"env": LINEAR, "policy": None}, "nan at the state"),
         ({"policy": g.ConstantPolicy(0.5)}, "unstable"),
     ],

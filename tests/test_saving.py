@@ -1,3 +1,4 @@
+import copy
 import io
 import json
 import pickle
@@ -84,6 +85,21 @@ def test_load_asks_for_the_users_functions_and_checks_them(tmp_path):
     assert (g.GradLSTD.load(file, basis=basis, policy=policy).theta == critic.theta).all()
 
 
+class Preset(g.GradLSTD):
+    def __init__(self):
+        super().__init__(BASIS, policy=POLICY, lam=0.5)
+
+
+def test_copies_and_subclasses(tmp_path):
+    path = g.rollout(ENV, POLICY, steps=50, seed=0)
+    critic = step_through(Preset(), path)
+    critic.save(tmp_path / "critic")
+    for twin in (copy.copy(critic), Preset.load(tmp_path / "critic")):
+        assert type(twin) is Preset and (twin.theta == critic.theta).all()
+        assert (twin.fit(*path).steps, critic.steps) == (100, 50)
+    assert g.replicate(ENV, {"c": Preset()}, steps=50, runs=2)["c"].shape == (2, 2)
+
+
 def learned_policies():
     inventory = g.policy_iteration(
         "gym_dtd/LostSales-v0",
@@ -120,7 +136,7 @@ def test_format_1_critics_open_and_continue(name):
     # The files hold steps 0 to 299 by fit and 300 to 319 by update, of this path.
     path = g.rollout(gym.make(QUEUE, arrivals=np.arange(400) * 7 % 11 / 4), POLICY, steps=400)
     critic = step_through(load(SAVED / f"critic-{name}-v1.npz", name), path, 320)
-    fresh = type(critic)(**critic._settings()).fit(*path)
+    fresh = critic._unfitted().fit(*path)
     np.testing.assert_allclose(critic.theta, fresh.theta, rtol=1e-7, atol=1e-10)
     np.testing.assert_allclose(critic.stderr, fresh.stderr, rtol=1e-6, atol=1e-10)
     assert repr(critic.lam) == repr(CRITICS[name]().lam)

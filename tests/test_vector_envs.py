@@ -140,6 +140,23 @@ def test_stable_baselines_steps_give_the_same_statistics():
     assert_fitted_to_logs(fitted, envs.envs)
 
 
+def test_classical_critics_skip_dummy_steps_of_other_kinds():
+    envs = gym.make_vec(QUEUE, 4, max_episode_steps=5)
+    critic = LSTD(PowerBasis([1]))
+    for step in drive(gym.wrappers.vector.TransformReward(envs, lambda r: r - 1), SqrtPolicy(), 60):
+        critic.update(*step)
+    assert critic.steps == 4 * 50
+    env, critic = (
+        gym.wrappers.Autoreset(gym.make(QUEUE, max_episode_steps=5)),
+        LSTD(PowerBasis([1])),
+    )
+    obs, _ = env.reset(seed=0)
+    for _ in range(60):
+        critic.update(obs, None, *(step := env.step(np.ones(1))))
+        obs = step[0]
+    assert critic.steps == 50
+
+
 def test_an_integer_batch_is_refused():
     step = next(drive(gym.make_vec(QUEUE, 2), SqrtPolicy(), 1))
     step[6]["jacobian"] = step[6]["jacobian"].astype(int)

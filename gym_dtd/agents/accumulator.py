@@ -83,7 +83,7 @@ class Accumulator:
         new.use_streams(streams)
         for name, target in new.arrays().items():
             if arrays[name].shape != target.shape:
-                raise IndexError(f"{name} has shape {arrays[name].shape}, not {target.shape}")
+                raise ValueError(f"The file is damaged: {name} should have shape {target.shape}.")
             target[...] = arrays[name]
         return new
 

@@ -108,6 +108,11 @@ class Critic(Learner):
                     f"Cannot merge critics that differ in {name}: {mine!r} and "
                     f"{other._settings()[name]!r}. Fit both with the same settings."
                 )
+        actions = self._fixed_action, other._fixed_action
+        if all(action is not None for action in actions) and known_to_differ(*actions):
+            raise ValueError(
+                f"Cannot merge critics that saw different constant actions, {actions}."
+            )
         self._flush()
         other._flush()
         if other._accumulator:
@@ -117,7 +122,8 @@ class Critic(Learner):
 
     def save(self, path: _storage.File) -> None:
         """Write the critic to a file, atomically. Code of your own is not stored."""
-        content = {"class": type(self).__name__, "settings": self._settings()}
+        name = next(kind for kind in type(self).__mro__ if kind in _classes().values()).__name__
+        content = {"class": name, "settings": self._settings()}
         _storage.write(path, "critic", content | {"state": self._state()})
 
     @classmethod
@@ -127,21 +133,31 @@ class Critic(Learner):
         Pass functions of your own that it used by their keywords, such as ``basis=``.
         """
         with _storage.read(path, "critic", own) as content:
-            critic = _classes()[content["class"]](**content["settings"])
-            critic._restore(content["state"])
-        if not isinstance(critic, cls):
-            raise ValueError(f"{path} holds a {content['class']}. Use {content['class']}.load.")
+            saved, settings, state = (
+                _classes()[content["class"]],
+                content["settings"],
+                content["state"],
+            )
+        is_users_subclass = issubclass(cls, saved) and cls not in _classes().values()
+        if not (is_users_subclass or issubclass(saved, cls)):
+            raise ValueError(f"{path} holds a {saved.__name__}. Use {saved.__name__}.load.")
+        critic: Any = object.__new__(cls if is_users_subclass else saved)
+        saved.__init__(critic, **settings)  # A subclass may have a constructor of its own.
+        critic._restore(state)
         for name, value in own.items():
-            if name not in content["settings"] or known_to_differ(value, content["settings"][name]):
+            if name not in settings or known_to_differ(value, settings[name]):
                 raise ValueError(f"{path} was not saved with {name}={value!r}. Leave it out.")
         return critic
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.basis!r}, gamma={self.gamma:g}, lam={self.lam:g})"
 
-    def _unfitted(self, **changes: Any) -> Self:
+    def _unfitted(self) -> Self:
         """Return a critic with these settings and no data."""
-        return type(self)(**self._settings() | changes)
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        twin._clear()
+        return twin
 
     def _solve(self) -> Solution:
         self._flush()
@@ -171,12 +187,10 @@ class Critic(Learner):
 
 
 def _classes() -> dict[str, type[Critic]]:
-    """Return every kind of critic by name, the user's subclasses included."""
+    """Return the package's own critics by name."""
     from gym_dtd.agents import grad_lstd, lstd, td  # noqa: F401
 
-    found, pending = {}, [Critic]
-    while pending:
-        kind = pending.pop()
-        found[kind.__name__] = kind
-        pending += kind.__subclasses__()
-    return found
+    kinds = [Critic]
+    for kind in kinds:
+        kinds += [sub for sub in kind.__subclasses__() if sub.__module__.startswith("gym_dtd.")]
+    return {kind.__name__: kind for kind in kinds}

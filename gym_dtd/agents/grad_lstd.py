@@ -51,6 +51,8 @@ class GradLSTD(Critic):
 
     def _terms(self, batch: Batch) -> Terms:
         jacobian, gradient = batch.local["jacobian"], batch.local["cost_gradient"]
+        if self._policy is not None:
+            _warn_if_closed_twice(self._policy, batch)
         if self._policy is not None and self._is_deferrable():
             jacobian, gradient = self._close_loop(batch.obs, batch.local)
         return Terms(*self._features(batch.points), jacobian, gradient, batch.terminated)
@@ -101,6 +103,19 @@ class GradLSTD(Critic):
                 stacklevel=4,
             )
         return solution
+
+
+def _warn_if_closed_twice(policy: Policy, batch: Batch) -> None:
+    actions = batch.local["action"]
+    if len(actions) >= 100 and not actions[-1].any() and not actions.any():
+        wanted = policy(batch.obs[-100:])
+        if np.ptp(wanted, axis=0).any():
+            warnings.warn(
+                "The actions are all zero, but those of the critic's policy are not. If the "
+                "environment is a ClosedLoop, θ counts the policy twice: give the critic none.",
+                RuntimeWarning,
+                stacklevel=6,
+            )
 
 
 class FiniteDifferenceLSTD(GradLSTD):

@@ -14,7 +14,7 @@ from gym_dtd.agents.evaluation import Evaluation
 from gym_dtd.agents.grad_lstd import GradLSTD
 from gym_dtd.agents.improvement import Family, improvement_rule
 from gym_dtd.agents.solution import Interval
-from gym_dtd.bases import Basis, as_basis
+from gym_dtd.bases import Basis, PowerBasis, as_basis
 from gym_dtd.envs.simulation import as_env
 from gym_dtd.policies import Policy, as_policy
 
@@ -91,13 +91,19 @@ def policy_iteration(
         )
     settings = {"gamma": gamma} | ({} if lam is None else {"lam": lam})
 
+    for name, value in getattr(critic, "keywords", {}).items():
+        if settings.get(name, value) != value:
+            raise ValueError(f"critic has {name}={value!r}. Pass that to policy_iteration instead.")
+
     def new_critic(policy: Policy) -> Critic:
         return critic(basis, policy=policy, **settings)
 
     def evaluate(policy: Policy) -> Evaluation:
         return Evaluation(env, policy, new_critic, gamma, steps, run_seed)
 
-    new_critic(policy)  # Bad settings fail before any simulation.
+    # Making a critic also checks its settings. Only ∇-LSTD supplies its own constant.
+    if not new_critic(policy)._differential and gamma < 1:
+        basis += PowerBasis([0])
     improve, rng = improvement_rule(env), np.random.default_rng(seed)
     run_seed = int(rng.integers(2**32))
     current, step, is_settled = evaluate(policy), 1.0, False
@@ -105,7 +111,8 @@ def policy_iteration(
     for iteration in range(iterations + 1):
         if iteration and current.has_control_variate:
             run_seed = int(rng.integers(2**32))
-            accepted = _first_acceptable(current, improve(current), evaluate)
+            ceiling = min(entry.cost + 4 * entry.stderr for entry in history)
+            accepted = _first_below(ceiling, improve(current), evaluate)
             current = accepted or evaluate(current.policy)
         elif iteration and not is_settled:
             # Plain means are too noisy to compare unless the policies meet the same noise.
@@ -125,13 +132,13 @@ def policy_iteration(
     return Result(history)
 
 
-def _first_acceptable(
-    current: Evaluation, family: Family, evaluate: Callable[[Policy], Evaluation]
+def _first_below(
+    ceiling: float, family: Family, evaluate: Callable[[Policy], Evaluation]
 ) -> Evaluation | None:
-    """Halve the step until the policy is not clearly worse than the current one."""
+    """Halve the step until the policy measures no more than ``ceiling``."""
     for halvings in range(_HALVINGS):
         candidate = _if_stable(evaluate, family(0.5**halvings))
-        if candidate and candidate.cost.mean <= current.cost.mean + 3 * current.cost.stderr:
+        if candidate and candidate.cost.mean <= ceiling:
             return candidate
     return None
 

@@ -1,5 +1,6 @@
 """How transitions reach a critic's accumulator. A call that raises changes nothing."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -24,6 +25,11 @@ Info = Mapping[str, Any] | Sequence[Any] | None
 # Features are computed for this many numbers at a time, which bounds memory and suits the cache.
 _CHUNK = 2**19
 _LONGEST_CHUNK = 2**14
+
+_SHARED_OBSERVATION = (
+    "obs and next_obs are the same array, so the environment has overwritten obs and θ will be "
+    "wrong. Take obs = obs.copy() before each step."
+)
 
 
 class Learner:
@@ -51,6 +57,11 @@ class Learner:
         if gram and lam != 1:
             raise ValueError(f"gram=True holds only for lam=1, got lam={lam}. Use gram=False.")
         self._clear()
+
+    def __copy__(self) -> Self:
+        """Return a critic that shares the basis and the policy, but none of the data."""
+        shared = {id(value): value for value in self._settings().values() if callable(value)}
+        return copy.deepcopy(self, shared)
 
     def _clear(self) -> None:
         self._accumulator: Accumulator | None = None
@@ -109,14 +120,19 @@ class Learner:
         A trace ends at termination, and wherever ``obs`` is not the previous ``next_obs``.
         """
         arguments = (obs, action, next_obs, reward, terminated, truncated, info)
+        if obs is next_obs and isinstance(obs, np.ndarray):
+            warnings.warn(_SHARED_OBSERVATION, RuntimeWarning, stacklevel=2)
         buffer = self._buffer
         if buffer is not None and buffer.length == buffer.capacity:
             self._flush()
         if buffer is not None and (quick := self._quick) is not None:
             try:
-                if quick.store(buffer, quick.guard, arguments):
+                is_real = self._finals is None or reward != 0  # Not the dummy step of an autoreset.
+                if is_real and quick.store(buffer, quick.guard, arguments):
                     buffer.length += 1
-                    self._finals = None
+                    # With derivatives, a dummy step shows itself by having none.
+                    waits = not self._differential and (terminated or truncated)
+                    self._finals = np.array([next_obs], float) if waits else None
                     return
             except (TypeError, ValueError, KeyError):
                 pass  # The general path converts what it can, and explains the rest.

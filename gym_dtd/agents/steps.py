@@ -178,19 +178,22 @@ def _find_real_steps(
     is_vector: bool,
     is_masked: bool,
 ) -> tuple[Mask, Array | None]:
-    """A dummy step starts from an episode's last observation, and has no reward and no info."""
-    if not is_vector:
-        return np.ones(reward.shape, bool), None
-    waiting = ended & ~restarted
-    dummy = ~present & ~ended & (reward == 0)
-    if dummy.any() and not is_masked:
+    """Tell real steps from dummy ones, which follow an episode's end and have no derivatives."""
+    waiting, dummy = ended & ~restarted, ~present & ~ended
+    if dummy.any():
         if finals is None or finals.shape != obs.shape[1:]:
             finals = np.full(obs.shape[1:], np.nan)
-        dummy[0] &= (obs[0] == finals).all(axis=-1)
-        dummy[1:] &= waiting[:-1] & (obs[1:] == next_obs[:-1]).all(axis=-1)
-    return ~dummy, np.where(waiting[-1, :, None], next_obs[-1], np.nan) if waiting[
-        -1
-    ].any() else None
+        follows_end = np.vstack(
+            [
+                (obs[0] == finals).all(axis=-1),
+                waiting[:-1] & (obs[1:] == next_obs[:-1]).all(axis=-1),
+            ]
+        )
+        # A single environment may be stepped on past its end, so there the reward must be 0 too.
+        dummy &= (follows_end & (is_vector | (reward == 0))) | (is_masked & (reward == 0))
+    if not waiting[-1].any():
+        return ~dummy, None
+    return ~dummy, np.where(waiting[-1, :, None], next_obs[-1], np.nan)
 
 
 def _vectors(name: str, value: Any, leading: tuple[int, ...]) -> Array:

@@ -40,7 +40,7 @@ def run(options: Options) -> bool:
     else:
         refuse(options, _SIMULATION_OPTIONS, "does not apply with --trace")
         summary = _on_trace(options)
-    summary["interrupted"] = len(summary["history"]) <= options["iterations"]
+    summary.setdefault("interrupted", len(summary["history"]) <= options["iterations"])
     output.report(summary, options["out"], "improve", options["json"])
     return not summary["interrupted"]
 
@@ -87,6 +87,9 @@ def _on_simulation(options: Options) -> dict[str, Any]:
         summary["exact_cost"] = exact_cost(env, result.policy, gamma=gamma)
     except UnstableError as error:
         warnings.warn(f"No exact cost to compare with. {error}", RuntimeWarning, stacklevel=1)
+    except KeyboardInterrupt:
+        output.note("Interrupted. The policy is kept, without its exact cost.")
+        summary["interrupted"] = True
     summary["history"] = [
         {"cost": entry.cost, "interval": [*map(float, entry.interval)]} for entry in result.history
     ]

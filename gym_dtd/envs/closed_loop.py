@@ -53,7 +53,8 @@ class ClosedLoop(gym.Wrapper[Array, Array, Array, Array], RecordConstructorArgs)
                 f"The action has shape {offset.shape} and the policy's has {feedback.shape}. "
                 f"Both must have shape {self.action_space.shape}."
             )
-        obs, reward, terminated, truncated, info = self.env.step(feedback + offset)
+        sent = (feedback + offset).astype(self.env.action_space.dtype)
+        obs, reward, terminated, truncated, info = self.env.step(sent)
         self.last_obs = np.array(obs)
         jacobian, gradient = close_loop(read_info(info, *slope.shape[::-1]), slope)
         info = info | {"jacobian": jacobian, "cost_gradient": gradient}

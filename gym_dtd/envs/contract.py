@@ -51,7 +51,7 @@ def missing_key(key: str) -> ValueError:
     """Return the error for an ``info`` that lacks ``key``."""
     return ValueError(
         f"info has no {key!r}. The environment must fill {', '.join(INFO_KEYS)} at every step. "
-        "If it has no derivatives, wrap it in gym_dtd.FiniteDifferences(env), or use LSTD."
+        "If it has no derivatives, wrap it in gym_dtd.FiniteDifferences(env)."
     )
 
 

@@ -63,7 +63,6 @@ class ModelEnv(gym.Env[Array, Array]):
             raise diverged(cost)
         self.state = next_state
         self.position += 1
-        length = model.noise.length
         info = {
             "jacobian": a_x,
             "action_jacobian": a_u,
@@ -71,7 +70,13 @@ class ModelEnv(gym.Env[Array, Array]):
             "cost_gradient": c_x,
             "cost_action_gradient": c_u,
         }
-        return next_state.copy(), -cost, False, bool(length and self.position % length == 0), info
+        return next_state.copy(), -cost, False, self.is_at_end_of_recording, info
+
+    @property
+    def is_at_end_of_recording(self) -> bool:
+        """Whether the last step used the last value of a replayed array."""
+        length = self.model.noise.length
+        return bool(length and self.position % length == 0)
 
     def cost(self, x: ArrayLike, u: ArrayLike) -> Array:
         """Return the expected cost (N,) of states (N, ℓ) and actions (N, m)."""

@@ -1,7 +1,8 @@
 """Long runs of a policy: compiled where the environment and the policy are built in."""
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -11,6 +12,7 @@ from gymnasium.spaces import Box
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd._jit import Compiled, kernel
+from gym_dtd._parts import is_builtin, known_to_differ
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.contract import INFO_KEYS, Transitions, layers, refuse_stale_wrappers
 from gym_dtd.envs.env import ModelEnv, diverged
@@ -63,7 +65,17 @@ def as_env(env: Any) -> gym.Env[Any, Any]:
 def policy_or_zero(env: gym.Env[Any, Any], policy: Any) -> Policy:
     """Return ``policy``, or zero action if it is ``None``."""
     if policy is not None:
-        return as_policy(policy)
+        policy = as_policy(policy)
+        if isinstance(env, ClosedLoop) and (
+            policy is env.policy
+            or (
+                is_builtin(policy)
+                and is_builtin(env.policy)
+                and not known_to_differ(policy, env.policy)
+            )
+        ):
+            raise ValueError(f"The ClosedLoop already applies {policy!r}. Do not pass it again.")
+        return policy
     return ConstantPolicy(np.zeros(env.action_space.shape or 1).ravel())
 
 
@@ -142,12 +154,7 @@ class ModelSimulator:
 
     def draw(self, policy: Policy, steps: int) -> Array:
         """Check that ``policy`` fits the model, and return the noise (runs, steps, k) to come."""
-        given = policy(self.state).shape[-1]
-        if given != self.model.action_size:
-            raise ValueError(
-                f"The policy gives {given} action coordinates, and the environment takes "
-                f"{self.model.action_size}."
-            )
+        _require_action_size(policy(self.state), self.model.action_size)
         draws = [self.model.noise.draw(rng, steps, self.position) for rng in self.rngs]
         self.position += steps
         return draws[0][None] if len(draws) == 1 else np.stack(draws)
@@ -196,7 +203,6 @@ class EnvSimulator:
         if derivatives:
             refuse_stale_wrappers(envs[0])
         self.envs, self.keys = envs, INFO_KEYS if derivatives else ()
-        self.lifts_time_limit = isinstance(envs[0].unwrapped, ModelEnv)
         self.state = np.array(
             [np.ravel(env.reset(seed=seed)[0]) for env, seed in zip(envs, seeds, strict=True)],
             float,
@@ -212,21 +218,49 @@ class EnvSimulator:
         action_size = int(np.prod(space.shape or 1))
         steps = _checked_steps(steps, len(self.envs), self.state.shape[1], action_size)
         logs: list[list[tuple[Any, ...]]] = [[] for _ in self.envs]
-        for _ in range(steps):
-            states, actions = self.state.copy(), policy(self.state)
-            for run, (env, action) in enumerate(zip(self.envs, actions, strict=True)):
-                sent = action.reshape(space.shape or ()).copy()
-                obs, reward, terminated, truncated, info = env.step(
-                    sent if isinstance(space, Box) else sent.astype(space.dtype)[()]
-                )
-                if not abs(float(reward)) < MAX_MAGNITUDE:
-                    raise diverged(-float(reward))
-                truncated = truncated and not self.lifts_time_limit
-                obs = np.array(obs, float).ravel()
-                kept = {key: np.array(info[key], float) for key in self.keys if key in info}
-                logs[run].append((states[run], action, obs, reward, terminated, truncated, kept))
-                self.state[run] = np.ravel(env.reset()[0]) if terminated or truncated else obs
+        with _without_time_limits(self.envs):
+            for _ in range(steps):
+                actions = policy(self.state)
+                _require_action_size(actions, action_size)
+                for run, log in enumerate(logs):
+                    log.append(self._step(run, actions[run]))
         return [_stack(log) for log in logs]
+
+    def _step(self, run: int, action: Array) -> tuple[Any, ...]:
+        env, state = self.envs[run], self.state[run].copy()
+        sent = action.reshape(env.action_space.shape or ()).astype(env.action_space.dtype)[()]
+        obs, reward, terminated, truncated, info = env.step(sent)
+        if not abs(float(reward)) < MAX_MAGNITUDE:
+            raise diverged(-float(reward))
+        if truncated and isinstance(core := env.unwrapped, ModelEnv):
+            truncated = not core.is_at_end_of_recording
+        obs = np.array(obs, float).ravel()
+        kept = {key: np.array(info[key], float) for key in self.keys if key in info}
+        self.state[run] = np.ravel(env.reset()[0]) if terminated or truncated else obs
+        return state, action, obs, reward, terminated, truncated, kept
+
+
+@contextlib.contextmanager
+def _without_time_limits(envs: Sequence[gym.Env[Any, Any]]) -> Iterator[None]:
+    """Lift the time limits of built-in problems, and leave any other wrapper's truncation be."""
+    builtin = [env for env in envs if isinstance(env.unwrapped, ModelEnv)]
+    limits = [w for env in builtin for w in layers(env) if isinstance(w, gym.wrappers.TimeLimit)]
+    lengths = [limit._max_episode_steps for limit in limits]
+    for limit in limits:
+        limit._max_episode_steps = 2**62
+    try:
+        yield
+    finally:
+        for limit, length in reversed([*zip(limits, lengths, strict=True)]):
+            limit._max_episode_steps = length
+
+
+def _require_action_size(actions: Array, action_size: int) -> None:
+    if actions.shape[-1] != action_size:
+        raise ValueError(
+            f"The policy gives {actions.shape[-1]} action coordinates, and the environment takes "
+            f"{action_size}."
+        )
 
 
 def _stack(log: list[tuple[Any, ...]]) -> Transitions:

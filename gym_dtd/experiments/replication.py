@@ -16,7 +16,14 @@ from gym_dtd._parts import known_to_differ
 from gym_dtd.agents.batch import path_batch
 from gym_dtd.agents.critic import Critic
 from gym_dtd.envs.closed_loop import ClosedLoop
-from gym_dtd.envs.simulation import EnvSimulator, ModelSimulator, as_env, builtin_model, open_loop
+from gym_dtd.envs.simulation import (
+    EnvSimulator,
+    ModelSimulator,
+    as_env,
+    builtin_model,
+    open_loop,
+    simulator,
+)
 from gym_dtd.experiments.fused import advance_fused, can_fuse
 from gym_dtd.policies import CompiledPolicy, Policy
 
@@ -82,12 +89,17 @@ class Replication:
         self._opens = self._env is not given
         # With zero action there is no loop to close, which saves the critics some work.
         closing = self._policy if policy is not None or self._opens else None
-        self._critics = {name: critic._unfitted(policy=closing) for name, critic in critics.items()}
+        self._critics = {name: critic._unfitted() for name, critic in critics.items()}
+        for critic in self._critics.values():
+            critic.policy = closing
         self._record = record
         self._entropy = np.random.SeedSequence(seed).entropy
         self._model = builtin_model(self._env)
+        self._require_one_policy(critics)
         if self._model:
             self._model.require_stable(self._policy, max(c.gamma for c in critics.values()))
+            if self._model.noise.length and self.runs > 1:
+                raise ValueError("Runs of a replayed array are all the same. Use runs=1.")
         self._is_compiled = bool(self._model) and isinstance(self._policy, CompiledPolicy)
         self._is_fused = can_fuse(self._model, self._policy, self._critics.values())
 
@@ -181,6 +193,23 @@ class Replication:
             for critic in team:
                 critic._follow(batch)
 
+    def _require_one_policy(self, critics: Mapping[str, Critic]) -> None:
+        """Functions of the user's can be compared only by what they do, here on a short run."""
+        path = None
+        for name, critic in critics.items():
+            if critic.policy is None or critic.policy is self._policy:
+                continue
+            if path is None:
+                envs = [self._env if self._model else self._new_env()]
+                path = simulator(envs, [0], derivatives=False).run(self._policy, 50)[0]
+            wanted = self._policy(path.obs)
+            same = np.allclose(critic.policy(path.obs), wanted, atol=1e-6 * np.abs(wanted).max())
+            if not same or known_to_differ(critic.policy, self._policy):
+                raise ValueError(
+                    f"critics[{name!r}] has the policy {critic.policy!r}, but the paths follow "
+                    f"another, {self._policy!r}. Give them the same one, or leave the critic's out."
+                )
+
     def _new_env(self) -> gym.Env[Any, Any]:
         if self._maker is None:
             return copy.deepcopy(self._env)
@@ -211,9 +240,4 @@ def _common_policy(critics: Mapping[str, Critic], policy: Policy | None) -> Poli
             )
         if policy is None:
             policy = critic.policy
-        elif critic.policy is not None and known_to_differ(policy, critic.policy):
-            raise ValueError(
-                f"critics[{name!r}] has the policy {critic.policy!r}, but the paths follow "
-                f"{policy!r}. Give them the same one, or leave the critic's out."
-            )
     return policy
