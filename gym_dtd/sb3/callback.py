@@ -13,9 +13,8 @@ from stable_baselines3.sac.policies import SACPolicy
 from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd.agents.critic import Critic
-from gym_dtd.agents.grad_lstd import FiniteDifferenceLSTD, GradLSTD
-from gym_dtd.envs.contract import Transitions
-from gym_dtd.policies import FunctionPolicy
+from gym_dtd.agents.grad_lstd import GradLSTD
+from gym_dtd.envs.contract import Transitions, close_loop, read_info
 from gym_dtd.sb3.adapter import TorchPolicy
 from gym_dtd.sb3.vec_envs import Recorder, require_differentiable
 
@@ -89,22 +88,15 @@ class CriticCallback(BaseCallback):
             self._require_same_policy(critic.policy, steps.obs[-1])
             critic.fit(*steps)
         else:
-            critic.policy = self._behaviour(steps, random)
-            try:
-                critic.fit(*steps)
-            finally:
-                critic.policy = None
+            critic.fit(*self._closed(steps, random))
 
-    def _behaviour(self, steps: Transitions, random: Any) -> Any:
-        """Return the policy behind ``steps``. Actions drawn at random have no slope."""
-        if isinstance(self.critic, FiniteDifferenceLSTD):  # It asks about other states, too.
-            return self._policy
+    def _closed(self, steps: Transitions, random: Any) -> Transitions:
+        """Return the steps as a :class:`ClosedLoop` would give them, with zero action."""
         slopes = self._policy.jacobian(steps.obs, steps.action)
-        slopes[random] = 0
-        return FunctionPolicy(
-            lambda x: steps.action.reshape(len(x), -1),
-            lambda x: slopes.reshape(len(x), *slopes.shape[2:]),
-        )
+        slopes[random] = 0  # Actions drawn at random do not depend on the state.
+        info = read_info(steps.info, *slopes.shape[:1:-1], steps.reward.shape)
+        info["jacobian"], info["cost_gradient"] = close_loop(info, slopes)
+        return steps._replace(action=np.zeros_like(steps.action), info=info)
 
     def _require_same_policy(self, policy: Any, obs: Array) -> None:
         given, actual = policy(obs), self._policy(obs)

@@ -150,7 +150,7 @@ class GradAC(BaseAlgorithm):
             length = max(math.ceil(self._trainer.round_length / n_envs), _FEWEST_STEPS_EACH)
             # The last round stretches or shrinks, so that training stops on the budget.
             if (left := math.ceil(remaining / n_envs)) < 1.5 * length:
-                length = max(left, length // 2)
+                length = max(left, length // 3)
         noise = self._trainer.rng.standard_normal((length, n_envs, len(actor.low)))
         drawn = noise * as_array(actor.noise_std)
         mean, recorder, space = actor.frozen_mean(), Recorder(derivatives=True), actor.action_space

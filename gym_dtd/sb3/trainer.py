@@ -124,10 +124,11 @@ class Trainer:
         ratios = scales.spread / as_array(actor.spread)
         shifts = (scales.centre - as_array(actor.centre)) / scales.spread
         drift = max(np.abs(np.log(ratios)).max(), 0.6 * np.abs(shifts).max()) / math.log(_DRIFT)
-        if self.critic is not None and drift <= 1:
-            return False
-        if drift > 2:  # These states are new, so much must be learnt again.
-            self._age //= 2
+        if self.critic is not None:
+            if drift <= 1:
+                return False
+            if drift > 2:  # These states are new, so much must be learnt again.
+                self._age //= 2
         if memory.steps > _WARM_UP_STEPS and drift < 3:
             actor.set_input_scale(scales.centre, scales.spread)
         else:
@@ -179,7 +180,7 @@ class Trainer:
         for j in np.flatnonzero(~steps.live[:fresh].all(axis=0)).tolist():
             dead = np.flatnonzero(~steps.live[:fresh, j])
             excess = actions[dead, j] - self._nearest_live_action(steps.obs[dead], j)
-            slopes[dead, j] = np.clip(np.nan_to_num(excess) / scale[j], -1, 1)
+            slopes[dead, j] = np.nan_to_num(excess) / scale[j]
         return steps.obs, self._near(actions - step_size * scale * slopes), float(size.mean())
 
     def _nearest_live_action(self, obs: Array, j: int) -> Array:

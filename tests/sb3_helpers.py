@@ -1,0 +1,55 @@
+"""What the tests of gym_dtd.sb3 share."""
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+
+torch.set_num_threads(1)
+
+LINEAR, QUEUE, STOCK = (f"gym_dtd/{name}-v0" for name in ("LinearAR", "SpeedScaling", "LostSales"))
+A, B = np.array([[0.8, 0.3], [-0.2, 0.6]]), np.array([[1.0, 0.0], [0.5, -1.0]])
+
+
+def plane(**keywords):
+    """A linear problem with two states and two actions."""
+    return gym.make(LINEAR, a=A, b=B, **keywords)
+
+
+def weights(model):
+    return model.policy.parameters_to_vector().copy()
+
+
+class Tape(gym.Wrapper):
+    """Keeps each transition as the environment saw it."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.steps = []
+
+    def reset(self, **keywords):
+        self.obs, info = self.env.reset(**keywords)
+        return self.obs, info
+
+    def step(self, action):
+        result = self.env.step(action)
+        self.steps.append((self.obs, np.array(action), *result[:4], dict(result[4])))
+        self.obs = result[0]
+        return result
+
+
+class StopsFarOut(gym.Wrapper):
+    """Terminates when the first coordinate passes 2."""
+
+    def step(self, action):
+        obs, reward, _, truncated, info = self.env.step(action)
+        return obs, reward, bool(obs[0] > 2), truncated, info
+
+
+class Stop(BaseCallback):
+    def __init__(self, steps):
+        super().__init__()
+        self.steps = steps
+
+    def _on_step(self):
+        return self.num_timesteps < self.steps
