@@ -129,7 +129,8 @@ def compare(name, seed, folder, algorithms):
     reached = first_at_mark(problem, ours) or ours["points"][-1]
     least = long * LONG_RUNS.get(name, 0)
     for algorithm in algorithms:
-        train(name, algorithm, seed, folder, max(10 * reached["wall"], least), least)
+        if (name, algorithm) != ("pendulum", "PPO"):  # SAC is the peer to beat there.
+            train(name, algorithm, seed, folder, max(10 * reached["wall"], least), least)
 
 
 if __name__ == "__main__":

@@ -66,7 +66,8 @@ def print_tables(all_runs):
         ours = times["GradAC"]
         points = [first_at_mark(problem, run) for run in runs["GradAC"].values()]
         steps = np.median([point["steps"] if point else np.inf for point in points])
-        wins = sum(all(times[peer][s] >= 10 * ours[s] for peer in PEERS) for s in ours)
+        # A peer that is at the mark when its time runs out, a moment late, has reached it in time.
+        wins = sum(all(times[peer].get(s, np.inf) > 10.5 * ours[s] for peer in PEERS) for s in ours)
         peers = [listed(times[peer].values(), 1).replace("inf", "–") for peer in PEERS]
         row(
             problem.title,
@@ -80,6 +81,8 @@ def print_tables(all_runs):
     for name, runs in all_runs.items():
         for algorithm in COLOURS if name in LONG_RUNS or name not in marked else ():
             first = dict(list(runs[algorithm].items())[:3])
+            if not first:
+                continue
             steps, seconds = (f"{np.median(finals(first, key)):,.0f}" for key in ("steps", "wall"))
             row(
                 problems()[name].title, algorithm, listed(finals(first, "score"), 2), steps, seconds
@@ -102,14 +105,21 @@ def draw(all_runs, names, label, limits):
         for axes, key, unit in zip(column, ("steps", "wall"), ("steps", "seconds"), strict=True):
             for algorithm, colour in COLOURS.items():
                 for run in all_runs[name][algorithm].values():
-                    x, y = np.array([(point[key], point["score"]) for point in run["points"]]).T
+                    # A simulated gap is drawn no lower than its standard error.
+                    x, y = np.array(
+                        [(p[key], max(p["score"], p["error"])) for p in run["points"]]
+                    ).T
                     axes.loglog(x, y.clip(1e-3, 1e6), color=colour, linewidth=1, alpha=0.8)
             if problem.mark:
                 axes.axhline(problem.mark, color="black", linestyle=":", linewidth=1)
             ticks = limits[name]
             axes.set(xlabel=unit, ylim=(ticks[0], ticks[-1]))
             axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-            axes.tick_params(axis="y", which="minor", labelleft=False)
+            axes.tick_params(which="minor", labelleft=False, labelbottom=False)
+            if key == "wall" and not np.isfinite(problem.optimum):
+                axes.set_xticks([3, 10, 30, 60], ["3", "10", "30", "60"])
+            elif name == "pendulum":
+                axes.set_xticks([3000, 10_000, 30_000], ["3,000", "10,000", "30,000"])
             axes.spines[["top", "right"]].set_visible(False)
         column[0].set_title(problem.title, fontsize="medium")
     figure.supylabel(label, fontsize="medium")

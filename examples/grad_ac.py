@@ -2,8 +2,8 @@
 
 import gymnasium as gym
 import torch
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.monitor import Monitor
 
 from gym_dtd import BaseStockPolicy, rollout
 from gym_dtd.sb3 import GradAC
@@ -15,9 +15,8 @@ model = GradAC("MlpPolicy", env, seed=0).learn(8000)
 model.save("inventory")
 
 model = GradAC.load("inventory")
-test_env = Monitor(env)
-test_env.reset(seed=1)
-episode_reward, _ = evaluate_policy(model, test_env, n_eval_episodes=20)
+test_envs = make_vec_env(lambda: gym.make(env.spec), n_envs=20, seed=1)
+episode_reward, _ = evaluate_policy(model, test_envs, n_eval_episodes=20)
 cost = -episode_reward / env.spec.max_episode_steps
 
 base_stock_cost = min(

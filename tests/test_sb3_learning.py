@@ -84,7 +84,7 @@ def test_an_actor_that_starts_clipped_gets_out(speed):
     env = Tape(gym.make(QUEUE, energy_weight=10))
     model = GradAC("MlpPolicy", env, seed=0)
     model.policy.shift(torch.tensor([speed]))
-    model.learn(6000)
+    model.learn(8000)
     first = env.steps[:64]
     if speed > 0:  # The environment clips these itself, and reports no effect at all.
         assert not any(step[-1]["action_jacobian"].any() for step in first)

@@ -94,7 +94,9 @@ class CriticCallback(BaseCallback):
         """Return the steps as a :class:`ClosedLoop` would give them, with zero action."""
         slopes = self._policy.jacobian(steps.obs, steps.action)
         slopes[random] = 0  # Actions drawn at random do not depend on the state.
-        info = read_info(steps.info, *slopes.shape[:1:-1], steps.reward.shape)
+        info = read_info(
+            steps.info, steps.obs.shape[-1], steps.action.shape[-1], steps.reward.shape
+        )
         info["jacobian"], info["cost_gradient"] = close_loop(info, slopes)
         return steps._replace(action=np.zeros_like(steps.action), info=info)
 
