@@ -3,6 +3,8 @@
 import io
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -128,3 +130,14 @@ def test_a_model_saved_by_the_first_release_predicts_and_trains():
     assert model.num_timesteps == 1500 and model.critic.average_cost == pytest.approx(2, abs=0.3)
     assert exact_cost(env, TorchPolicy(model)) < 1.02 * optimum
     assert exact_cost(env, TorchPolicy(model.learn(3000))) < 1.005 * optimum
+
+
+def test_the_critic_of_a_model_opens_without_torch(tmp_path):
+    critic = GradAC.load(Path(__file__).parent / "saved" / "grad-ac-v1.zip").critic
+    critic.save(tmp_path / "critic.npz")
+    code = (
+        "import sys, gym_dtd; print(gym_dtd.Critic.load(sys.argv[1]).theta[-1]);"
+        "assert 'torch' not in sys.modules"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "critic.npz"])
+    assert float(printed) == pytest.approx(critic.theta[-1])

@@ -132,13 +132,14 @@ class Critic(Learner):
 
         Pass functions of your own that it used by their keywords, such as ``basis=``.
         """
+        kinds = _classes()
         with _storage.read(path, "critic", own) as content:
             saved, settings, state = (
-                _classes()[content["class"]],
+                kinds[content["class"]],
                 content["settings"],
                 content["state"],
             )
-        is_users_subclass = issubclass(cls, saved) and cls not in _classes().values()
+        is_users_subclass = issubclass(cls, saved) and cls not in kinds.values()
         if not (is_users_subclass or issubclass(saved, cls)):
             raise ValueError(f"{path} holds a {saved.__name__}. Use {saved.__name__}.load.")
         critic: Any = object.__new__(cls if is_users_subclass else saved)
@@ -188,7 +189,7 @@ class Critic(Learner):
 
 def _classes() -> dict[str, type[Critic]]:
     """Return the package's own critics by name."""
-    from gym_dtd.agents import grad_lstd, lstd, td  # noqa: F401
+    from gym_dtd.agents import grad_lstd, lstd, scaled, td  # noqa: F401
 
     kinds = [Critic]
     for kind in kinds:

@@ -18,6 +18,7 @@ import torch as th
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
+from gym_dtd.agents.scaled import ScaledGradLSTD, StandardisedBasis, default_features
 from gym_dtd.agents.steps import Steps, read_steps
 from gym_dtd.bases import Basis
 from gym_dtd.envs.contract import Transitions, close_loop
@@ -25,7 +26,6 @@ from gym_dtd.sb3 import stability
 from gym_dtd.sb3.actor import Actor, as_array
 from gym_dtd.sb3.adapter import TorchPolicy
 from gym_dtd.sb3.memory import Memory, Round, Scales, flat
-from gym_dtd.sb3.scaled import ScaledGradLSTD, StandardisedBasis, default_features
 
 _SHORTEST_ROUND, _LONGEST_ROUND = 64, 400
 _HALVING_AGE = 3000  # The step size has halved at this age.

@@ -1,4 +1,7 @@
-"""Features and a critic that do not depend on the units of the state."""
+"""GradAC's features and critic, which do not depend on the units of the state.
+
+They need no torch, so a critic saved from a model opens with the core alone.
+"""
 
 import math
 from typing import Any
