@@ -127,6 +127,13 @@ def test_real_traces(result, name, flags, serve_all, constant, sqrt, tuned):
     assert costs["learned"] == pytest.approx(tuned, rel=0.01)
 
 
+def test_the_learned_policy_is_no_worse_than_serving_all(result):
+    rng = np.random.default_rng(0)  # Slow swings of load, where waiting saves next to nothing.
+    np.save("swings.npy", rng.poisson(np.repeat(rng.exponential(20, 100), 100)))
+    costs = result("improve --trace swings.npy --energy-weight 10")["training"]
+    assert costs["learned"] <= costs["serve_all"] < costs["sqrt_policy"]
+
+
 def test_work_left_unserved_is_noted(result):
     Path("rising.csv").write_text("\n".join(map(str, [*WORK[:70], *(9 * WORK[:30])])))
     assert "unserved" in result("improve --trace rising.csv --max-speed 900")["notes"][-1]

@@ -125,7 +125,7 @@ def _on_trace(options: Options) -> dict[str, Any]:
     weight = 1.0 if options["energy_weight"] is None else options["energy_weight"]
     workload, folder = Workload(trace.work, weight, options["max_speed"]), options["out"]
     output.prepare(folder)
-    baselines = workload.baselines()
+    baselines = workload.baselines
     result = _iterate(workload.learn, options["iterations"])
     policies = {"learned": result.policy} | baselines
     training = {name: replay(workload.training, policy) for name, policy in policies.items()}

@@ -4,6 +4,7 @@ The first 70% of the periods train. Work is measured in units of their mean. The
 in order from an empty queue.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -52,6 +53,7 @@ class Workload:
             for part in np.split(work, [self.training_periods])
         )
 
+    @functools.cached_property
     def baselines(self) -> dict[str, Policy]:
         """Return the policies to beat. The constant speed is the best one on the training part."""
         return {
@@ -61,10 +63,13 @@ class Workload:
         }
 
     def learn(self, iterations: int, callback: Callable[[Result], object]) -> Result:
-        """Run policy iteration on the training part. Nothing in it is random."""
+        """Run policy iteration on the training part, from the better of two baselines."""
+        # Not from the constant speed, which would stay as it is when the load grows.
+        starts = self.baselines["serve_all"], self.baselines["sqrt_policy"]
+        start = min(starts, key=lambda policy: replay(self.training, policy).cost)
         return policy_iteration(
             self.training,
-            SqrtPolicy(0.5),
+            start,
             _BASIS,
             iterations=iterations,
             steps=self.training_periods,
