@@ -1,5 +1,8 @@
 PYTHON ?= python3
 
+# Bytecode is written on first import instead of at install time, since most is never needed.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint
 
 demo: .venv/installed
@@ -15,7 +18,7 @@ lint: .venv-dev/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	.venv/bin/pip install -q -e .
+	.venv/bin/pip install -q --no-compile -e .
 	touch $@
 
 .venv-dev/installed: pyproject.toml constraints.txt

@@ -135,9 +135,7 @@ class Jax(Backend):
 
 
 def _in_float64(function: Formula, *arguments: Any) -> Array:
-    jax = require("jax", "jax")
-    home = jax if hasattr(jax, "enable_x64") else require("jax.experimental", "jax")
-    with home.enable_x64(True):
+    with require("jax", "jax").enable_x64(True):
         return np.array(function(*arguments), np.float64)
 
 
