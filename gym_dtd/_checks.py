@@ -68,6 +68,14 @@ def finite(name: str, value: ArrayLike) -> Array:
     return array
 
 
+def flags(name: str, value: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    """Return ``value`` as booleans of this shape. A single one stands for all."""
+    array = np.asarray(value)
+    if array.shape not in (shape, ()) or (array.dtype != bool and not np.isin(array, (0, 1)).all()):
+        raise ValueError(f"{name} must be booleans of shape {shape}, got {value!r:.80}.")
+    return np.full(shape, array, bool)
+
+
 def first_entry(name: str, array: Array, where: NDArray[np.bool_]) -> str:
     """Describe the first entry of ``array`` that ``where`` marks, as in ``obs[3, 0] is nan``."""
     index = tuple(int(i) for i in np.argwhere(where)[0])

@@ -72,6 +72,12 @@ def known_to_differ(first: Any, second: Any) -> bool:
     )
 
 
+def known_to_match(first: Any, second: Any) -> bool:
+    """Whether two parts are surely the same."""
+    comparable = is_builtin(first) and is_builtin(second)
+    return first is second or (comparable and not known_to_differ(first, second))
+
+
 class OwnFunction:
     """A function of the user's, to be evaluated on states (N, ℓ).
 

@@ -48,7 +48,8 @@ def exact_cost(
     model.require_stable(policy, gamma)
     if isinstance(model, SpeedScalingModel):
         return _settle(model, gamma, lambda grid: grid.evaluate(policy)[0], lambda cost: cost)
-    if type(policy) not in (LinearPolicy, ConstantPolicy) or policy(model.b[:, 0] * 0).any():
+    is_affine = type(policy) in (LinearPolicy, ConstantPolicy)
+    if not is_affine or policy(np.zeros(model.state_size)).any():
         raise ValueError(f"The exact linear solver needs a LinearPolicy, got {policy!r}.")
     gain = model.gain_of(policy)
     loop = math.sqrt(gamma) * (model.a - model.b @ gain)

@@ -15,7 +15,7 @@ from gym_dtd._checks import Array
 from gym_dtd.agents.evaluation import Evaluation
 from gym_dtd.agents.grad_lstd import FiniteDifferenceLSTD
 from gym_dtd.bases import PolynomialBasis
-from gym_dtd.envs.contract import Transitions, close_loop, read_info
+from gym_dtd.envs.contract import action_gradient, closed_loop_info, read_info
 from gym_dtd.envs.linear import LinearModel
 from gym_dtd.envs.simulation import builtin_model
 from gym_dtd.envs.speed_scaling import SpeedScalingModel
@@ -69,8 +69,7 @@ def _replayed_slope(model: SpeedScalingModel, evaluation: Evaluation, remaining:
     """
     path = evaluation.path
     y = _remaining(model, path.obs, path.action)
-    jacobian, gradient = close_loop(path.info, evaluation.policy.jacobian(path.obs))
-    info = path.info | {"jacobian": jacobian, "cost_gradient": gradient}
+    info = closed_loop_info(path.info, evaluation.policy.jacobian(path.obs))
     later = {key: value[1:] for key, value in info.items()}
     critic = evaluation.new_critic(ConstantPolicy(0.0))
     if isinstance(critic, FiniteDifferenceLSTD):
@@ -102,7 +101,10 @@ def _gradient_step(space: Box, evaluation: Evaluation) -> Family:
     low, high = space.low.astype(float).ravel(), space.high.astype(float).ravel()
     basis = PolynomialBasis(path.obs.shape[1], 1) + critic.basis
     features = basis(path.obs)
-    descent = -_action_gradient(path, evaluation.gamma * critic.gradient(path.next_obs))
+    info = read_info(path.info, path.obs.shape[1], path.action.shape[1], path.reward.shape)
+    a_u, c_u = info["action_jacobian"], info["cost_action_gradient"]
+    next_slope = critic.gradient(path.next_obs)
+    descent = -action_gradient(a_u, c_u, next_slope, evaluation.gamma, path.terminated)
     descent[np.where(descent > 0, path.action >= high, path.action <= low)] = 0
     direction = _regress(features, descent)
     reach = _size(path.action) or min(float(np.min(high - low)) / 4, _size(path.obs)) or 1.0
@@ -119,12 +121,6 @@ def _gradient_step(space: Box, evaluation: Evaluation) -> Family:
         return CorrectedPolicy(policy, basis, *stacked, np.array([low, high]))
 
     return corrected
-
-
-def _action_gradient(path: Transitions, discounted_slope: Array) -> Array:
-    info = read_info(path.info, path.obs.shape[1], path.action.shape[1], path.reward.shape)
-    future = np.einsum("tij,ti->tj", info["action_jacobian"], discounted_slope)
-    return info["cost_action_gradient"] + ~path.terminated[:, None] * future
 
 
 def _regress(inputs: Array, targets: Array) -> Array:

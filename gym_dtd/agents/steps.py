@@ -52,8 +52,8 @@ def read_steps(
     obs, next_obs = _vectors("obs", obs, leading), _vectors("next_obs", next_obs, leading)
     if next_obs.shape != obs.shape:
         raise ValueError(f"obs has shape {obs.shape} but next_obs has shape {next_obs.shape}.")
-    terminated = _flags("terminated", terminated, leading)
-    ended = terminated | _flags("truncated", truncated, leading)
+    terminated = _checks.flags("terminated", terminated, leading)
+    ended = terminated | _checks.flags("truncated", truncated, leading)
 
     found = _unpack(info, next_obs, leading, INFO_KEYS if derivatives else ())
     require_moderate({"obs": obs, "next_obs": found.next_obs, "reward": reward})
@@ -81,10 +81,8 @@ def read_steps(
         cost = values["cost"]
         _require_same_cost(cost, reward)
         local = {"action": aligned(action)} | {k: aligned(values[k]) for k in DERIVATIVE_KEYS}
-    stopped = aligned(terminated & ~found.timed_out)
-    return Steps(
-        aligned(obs), aligned(found.next_obs), aligned(cost), stopped, active, local
-    ), finals
+    arrays = obs, found.next_obs, cost, terminated & ~found.timed_out
+    return Steps._make([*map(aligned, arrays), active, local]), finals
 
 
 class _Found(NamedTuple):
@@ -204,15 +202,6 @@ def _vectors(name: str, value: Any, leading: tuple[int, ...]) -> Array:
             f"Give one {name} for each reward."
         )
     return array.reshape(*leading, -1)
-
-
-def _flags(name: str, value: Any, leading: tuple[int, ...]) -> Mask:
-    array = np.asarray(value)
-    if array.shape not in (leading, ()) or (
-        array.dtype != bool and not np.isin(array, (0, 1)).all()
-    ):
-        raise ValueError(f"{name} must be booleans of shape {leading}, got {value!r:.80}.")
-    return np.full(leading, array, bool)
 
 
 def require_moderate(arrays: Mapping[str, Array]) -> None:

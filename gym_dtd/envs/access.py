@@ -6,10 +6,9 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
 
 from gym_dtd._checks import Array
-from gym_dtd.envs.contract import layers
+from gym_dtd.envs.contract import is_continuous, layers
 
 Getter = Callable[[Any], Any]
 Setter = Callable[[Any, Array], object]
@@ -29,7 +28,7 @@ def require_boxes(env: Any) -> None:
             "each copy: gym.make_vec(id, vectorization_mode='sync', wrappers=[...])."
         )
     for name, space in ("observations", env.observation_space), ("actions", env.action_space):
-        if not isinstance(space, Box) or not np.issubdtype(space.dtype, np.floating):
+        if not is_continuous(space):
             raise TypeError(
                 f"Derivatives need {name} in a Box of floats, got {space}. For a discrete "
                 "problem, use a classical critic such as LSTD."

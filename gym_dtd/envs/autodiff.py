@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd.envs.backends import BACKENDS, Backend, Formula
+from gym_dtd.envs.contract import is_continuous
 from gym_dtd.envs.differences import SINGLE, Frame, contract_info, live_actions, nudge, parabolas
 from gym_dtd.envs.env import diverged
 from gym_dtd.envs.model import Model
@@ -76,7 +77,7 @@ class AutodiffModel(Model):
 
     def __init__(self, backend: Backend, noise: Any, start: Start, states: Box, actions: Box):
         for name, space in ("observation_space", states), ("action_space", actions):
-            if not isinstance(space, Box) or len(space.shape) != 1 or space.dtype.kind != "f":
+            if not is_continuous(space) or len(space.shape) != 1:
                 raise TypeError(f"{name} must be a Box of floats with one axis, got {space!r}.")
         if states.shape != (backend.size,):
             raise ValueError(
@@ -105,11 +106,7 @@ class AutodiffModel(Model):
         return states
 
     def step(self, x: Array, u: Array, noise: Array) -> tuple[Array, dict[str, Array]]:
-        if x.shape[1:] != (self.state_size,) or u.shape != (len(x), self.action_size):
-            raise ValueError(
-                f"Each state must have shape {(self.state_size,)} and each action "
-                f"{(self.action_size,)}, got arrays of shapes {x.shape} and {u.shape}."
-            )
+        self._require_shapes(x, u)
         size, applied = self.state_size, self._clipped(u)
         points = np.concatenate((x, applied), axis=1)
         values = self.backend.values(points, noise)
@@ -119,9 +116,8 @@ class AutodiffModel(Model):
         slopes = self._slopes(points, values[:, :size], noise)
         _require_finite("The derivatives", slopes, points)
         by_action = slopes[..., size:] * (applied == u)[:, None, :]
-        return values[:, :size].copy(), contract_info(
-            -values[:, size], slopes[..., :size], by_action
-        )
+        info = contract_info(-values[:, size], slopes[..., :size], by_action)
+        return values[:, :size].copy(), info
 
     def _slopes(self, points: Array, next_x: Array, noise: Array) -> Array:
         """Differentiate just beside each point.
@@ -149,11 +145,8 @@ class AutodiffModel(Model):
         size, rng = self.state_size, np.random.default_rng(0)
         start = np.append(self.initial_states(rng, 1), self._clipped(np.zeros(self.action_size)))
         scale = np.minimum(np.abs(start).max() or 1.0, self.high - self.low)
-        frame, noise = (
-            Frame(size, np.where(scale, scale, 1), self.low, self.high),
-            self.noise.draw(rng, 1),
-        )
-        point = nudge(start, frame, 0.01, 1)
+        frame = Frame(size, np.where(scale, scale, 1), self.low, self.high)
+        point, noise = nudge(start, frame, 0.01, 1), self.noise.draw(rng, 1)
 
         def value(point: Array) -> Array:
             return self.backend.values(point[None], noise)[0]
@@ -175,9 +168,8 @@ class AutodiffModel(Model):
         return np.minimum(np.maximum(u, self.action_low), self.action_high)
 
     def _default_states(self, rng: np.random.Generator, count: int) -> Array:
-        return np.array([_draw_state(self.start, rng) for _ in range(count)]).reshape(
-            count, self.state_size
-        )
+        states = [_draw_state(self.start, rng) for _ in range(count)]
+        return np.reshape(states, (count, self.state_size))
 
 
 class AutodiffEnv(gym.Env[Array, Array]):

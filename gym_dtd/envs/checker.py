@@ -235,6 +235,5 @@ def _default_states(
             return points
         except (ValueError, RuntimeError) as error:
             errors.append(error)
-    raise ValueError(f"{errors[0]} If the size of the state is at fault, pass states.") from errors[
-        0
-    ]
+    first = errors[0]
+    raise ValueError(f"{first} If the size of the state is at fault, pass states.") from first

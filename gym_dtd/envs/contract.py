@@ -11,10 +11,11 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
 from gym_dtd._checks import Array, floats
@@ -92,6 +93,22 @@ def close_loop(info: Mapping[str, Array], policy_jacobian: Array) -> tuple[Array
     return jacobian, gradient
 
 
+def closed_loop_info(info: Mapping[str, Any], policy_jacobian: Array) -> dict[str, Any]:
+    """Return ``info`` with A and g in the places of ``a_x`` and ``c_x``."""
+    jacobian, gradient = close_loop(info, policy_jacobian)
+    return {**info, "jacobian": jacobian, "cost_gradient": gradient}
+
+
+def action_gradient(
+    a_u: Array, c_u: Array, next_slope: Array, gamma: float, terminated: NDArray[np.bool_]
+) -> Array:
+    """Return ``q = c_u + γ a_uᵀ ∇h(x')`` (N, m), the slope of the cost-to-go in the action.
+
+    ``a_u`` is (N, ℓ, m) and ``next_slope`` (N, ℓ). Nothing follows a termination.
+    """
+    return c_u + gamma * np.einsum("nij,ni->nj", a_u, next_slope * ~terminated[:, None])
+
+
 @functools.cache
 def chain_rule(scalar: bool) -> Compiled:
     """Return the formula behind ``close_loop``, which works on flat arrays."""
@@ -124,6 +141,11 @@ def chain_rule(scalar: bool) -> Compiled:
                     jacobian[i * size + j] = total
 
     return close
+
+
+def is_continuous(space: gym.Space[Any]) -> TypeGuard[Box]:
+    """Whether ``space`` is a Box of floats, as derivatives need."""
+    return isinstance(space, Box) and np.issubdtype(space.dtype, np.floating)
 
 
 def layers(env: Any) -> Iterator[Any]:

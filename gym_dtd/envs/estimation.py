@@ -91,7 +91,8 @@ def estimate_derivatives(
     x, u, next_x = (_rows(name, value, len(reward)) for name, value in named.items())
     if x.shape != next_x.shape:
         raise ValueError(f"obs has shape {x.shape} but next_obs has shape {next_x.shape}.")
-    ends = [_flags("terminated", terminated, len(x)), _flags("truncated", truncated, len(x))]
+    terminated = _checks.flags("terminated", terminated, reward.shape)
+    truncated = _checks.flags("truncated", truncated, reward.shape)
     size, points = x.shape[1], np.hstack([x, u])
     constant = np.ptp(points, axis=0) == 0
     if constant[:size].any():
@@ -102,9 +103,8 @@ def estimate_derivatives(
     spread = np.where(constant, np.inf, points.std(axis=0))
     z = (points - points.mean(axis=0)) / spread
 
-    if np.linalg.matrix_rank(z[:, :size], tol=_RANK_TOLERANCE * len(z) ** 0.5) < min(
-        size, len(z) - 1
-    ):
+    rank = np.linalg.matrix_rank(z[:, :size], tol=_RANK_TOLERANCE * len(z) ** 0.5)
+    if rank < min(size, len(z) - 1):
         raise ValueError(
             "A column of obs is a combination of the others, so their effects cannot be told "
             "apart. Leave it out."
@@ -126,7 +126,7 @@ def estimate_derivatives(
         PolynomialBasis(size, order)(z[:_TEST_STEPS, :size]), z[:_TEST_STEPS, size:]
     )
     return DerivativeEstimate(
-        Transitions(x, u, next_x, reward, ends[0], ends[1], info),
+        Transitions(x, u, next_x, reward, terminated, truncated, info),
         dynamics.explained,
         float(cost.explained[0]),
         (dynamics.stderr / spread)[:, :size],
@@ -257,10 +257,3 @@ def _rows(name: str, value: ArrayLike, steps: int) -> Array:
             f"{name} has shape {array.shape}, but there are {steps} rewards. Give one row for each."
         )
     return array.reshape(steps, -1)
-
-
-def _flags(name: str, value: ArrayLike, steps: int) -> np.ndarray:
-    array = np.asarray(value)
-    if array.shape not in ((), (steps,)) or not np.isin(array, (0, 1)).all():
-        raise ValueError(f"{name} must be booleans of shape {(steps,)}, got {value!r:.80}.")
-    return np.full(steps, array, bool)

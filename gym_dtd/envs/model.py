@@ -59,15 +59,18 @@ class Model:
 
     def step(self, x: Array, u: Array, noise: Array) -> tuple[Array, dict[str, Array]]:
         """Return the next states (N, ℓ) and the info arrays for N transitions."""
-        if x.shape[1:] != (self.state_size,) or u.shape != (len(x), self.action_size):
-            raise ValueError(
-                f"This environment has {self.state_size} state and {self.action_size} action "
-                f"coordinates, got states of shape {x.shape} and actions of shape {u.shape}."
-            )
+        self._require_shapes(x, u)
         next_x, info = np.empty(x.shape), self.empty_info(len(x))
         inputs = map(np.ascontiguousarray, (x, u, noise))
         _step_kernel(self.transition)(self.parameters, *inputs, next_x, *info.values())
         return next_x, info
+
+    def _require_shapes(self, x: Array, u: Array) -> None:
+        if x.shape[1:] != (self.state_size,) or u.shape != (len(x), self.action_size):
+            raise ValueError(
+                f"Each state must have shape {(self.state_size,)} and each action "
+                f"{(self.action_size,)}, got arrays of shapes {x.shape} and {u.shape}."
+            )
 
     def expectation(
         self, function: Callable[[Array, dict[str, Array]], Array], x: Array, u: Array

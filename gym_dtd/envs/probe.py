@@ -90,9 +90,8 @@ class Probe:
         low, high = np.full(size, -np.inf), np.full(size, np.inf)
         if self.observers[0] is self.get_state and isinstance(states, Box):
             low, high = states.low.ravel(), states.high.ravel()
-        return np.append(low, actions.low).astype(float), np.append(high, actions.high).astype(
-            float
-        )
+        low, high = np.append(low, actions.low), np.append(high, actions.high)
+        return low.astype(float), high.astype(float)
 
     @contextlib.contextmanager
     def trials(self) -> Iterator["Trials"]:
@@ -117,11 +116,8 @@ class Probe:
         the surface is zero.
         """
         size, rows = len(scale), self.outputs + 1
-        by_state, by_action, chart = (
-            slopes[:rows, :size],
-            slopes[:rows, size:],
-            slopes[rows:, :size],
-        )
+        by_state, by_action = slopes[:rows, :size], slopes[:rows, size:]
+        chart = slopes[rows:, :size]
         if not len(chart):
             return by_state, by_action
         by_observation = by_state @ left_inverse(chart)

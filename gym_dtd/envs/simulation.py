@@ -12,7 +12,7 @@ from gymnasium.spaces import Box
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd._jit import Compiled, kernel
-from gym_dtd._parts import is_builtin, known_to_differ
+from gym_dtd._parts import known_to_match
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.contract import INFO_KEYS, Transitions, layers, refuse_stale_wrappers
 from gym_dtd.envs.env import ModelEnv, diverged
@@ -64,19 +64,12 @@ def as_env(env: Any) -> gym.Env[Any, Any]:
 
 def policy_or_zero(env: gym.Env[Any, Any], policy: Any) -> Policy:
     """Return ``policy``, or zero action if it is ``None``."""
-    if policy is not None:
-        policy = as_policy(policy)
-        if isinstance(env, ClosedLoop) and (
-            policy is env.policy
-            or (
-                is_builtin(policy)
-                and is_builtin(env.policy)
-                and not known_to_differ(policy, env.policy)
-            )
-        ):
-            raise ValueError(f"The ClosedLoop already applies {policy!r}. Do not pass it again.")
-        return policy
-    return ConstantPolicy(np.zeros(env.action_space.shape or 1).ravel())
+    if policy is None:
+        return ConstantPolicy(np.zeros(env.action_space.shape or 1).ravel())
+    policy = as_policy(policy)
+    if isinstance(env, ClosedLoop) and known_to_match(policy, env.policy):
+        raise ValueError(f"The ClosedLoop already applies {policy!r}. Do not pass it again.")
+    return policy
 
 
 def open_loop(env: gym.Env[Any, Any], policy: Any) -> tuple[gym.Env[Any, Any], Policy]:

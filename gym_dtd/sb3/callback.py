@@ -14,7 +14,7 @@ from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd.agents.critic import Critic
 from gym_dtd.agents.grad_lstd import GradLSTD
-from gym_dtd.envs.contract import Transitions, close_loop, read_info
+from gym_dtd.envs.contract import Transitions, closed_loop_info, read_info
 from gym_dtd.sb3.adapter import TorchPolicy
 from gym_dtd.sb3.vec_envs import Recorder, require_differentiable
 
@@ -94,10 +94,8 @@ class CriticCallback(BaseCallback):
         """Return the steps as a :class:`ClosedLoop` would give them, with zero action."""
         slopes = self._policy.jacobian(steps.obs, steps.action)
         slopes[random] = 0  # Actions drawn at random do not depend on the state.
-        info = read_info(
-            steps.info, steps.obs.shape[-1], steps.action.shape[-1], steps.reward.shape
-        )
-        info["jacobian"], info["cost_gradient"] = close_loop(info, slopes)
+        sizes = steps.obs.shape[-1], steps.action.shape[-1]
+        info = closed_loop_info(read_info(steps.info, *sizes, steps.reward.shape), slopes)
         return steps._replace(action=np.zeros_like(steps.action), info=info)
 
     def _require_same_policy(self, policy: Any, obs: Array) -> None:

@@ -21,7 +21,7 @@ from gym_dtd._checks import Array
 from gym_dtd.agents.scaled import ScaledGradLSTD, StandardisedBasis, default_features
 from gym_dtd.agents.steps import Steps, read_steps
 from gym_dtd.bases import Basis
-from gym_dtd.envs.contract import Transitions, close_loop
+from gym_dtd.envs.contract import INFO_KEYS, Transitions, action_gradient, close_loop
 from gym_dtd.sb3 import stability
 from gym_dtd.sb3.actor import Actor, as_array
 from gym_dtd.sb3.adapter import TorchPolicy
@@ -165,10 +165,9 @@ class Trainer:
         forget the rare states. That waits until slopes at earlier actions stay true for a while.
         """
         steps = self.memory.sample(fresh, fresh if self._age > _SETTLED_AGE else 0, self.rng)
-        future = critic.gradient(steps.next_obs) * ~steps.terminated[:, None]
-        slopes = steps.cost_action_gradient + critic.gamma * np.einsum(
-            "nij,ni->nj", steps.action_jacobian, future
-        )
+        a_u, c_u = steps.action_jacobian, steps.cost_action_gradient
+        next_slope = critic.gradient(steps.next_obs)
+        slopes = action_gradient(a_u, c_u, next_slope, critic.gamma, steps.terminated)
         _checks.finite("The action's gradient q", slopes)
         size = np.sqrt(np.square(slopes[:fresh]).mean(axis=0))
         slopes /= np.where(size > 0, size, 1)
@@ -253,12 +252,5 @@ class Trainer:
 
 def _fit_closed_loop(critic: ScaledGradLSTD, kept: Round) -> None:
     """Give the critic a round as a :class:`ClosedLoop` would, with zero action."""
-    zero = np.zeros_like(kept.drawn)
-    info = {
-        "cost": kept.cost,
-        "jacobian": kept.jacobian,
-        "cost_gradient": kept.cost_gradient,
-        "action_jacobian": kept.action_jacobian,
-        "cost_action_gradient": kept.cost_action_gradient,
-    }
+    zero, info = np.zeros_like(kept.drawn), {key: getattr(kept, key) for key in INFO_KEYS}
     critic.fit(kept.obs, zero, kept.next_obs, -kept.cost, kept.terminated, False, info)

@@ -4,11 +4,16 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
 from stable_baselines3.common import vec_env
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 
-from gym_dtd.envs.contract import INFO_KEYS, Transitions, missing_key, refuse_stale_wrappers
+from gym_dtd.envs.contract import (
+    INFO_KEYS,
+    Transitions,
+    is_continuous,
+    missing_key,
+    refuse_stale_wrappers,
+)
 
 _STALE = (VecNormalize, vec_env.VecFrameStack, vec_env.VecTransposeImage, vec_env.VecExtractDictObs)
 _VERDICT = "_gym_dtd_refusal"
@@ -25,7 +30,7 @@ def refuse_gymnasium_vector(env: Any) -> None:
 
 def require_differentiable(env: VecEnv) -> None:
     """Raise unless states and actions are continuous, and ``info`` reaches SB3 still true."""
-    if not _is_continuous(env.action_space):
+    if not is_continuous(env.action_space):
         raise ValueError(
             f"The action space is {env.action_space}, and derivatives need a Box of floats. For "
             "discrete actions use PPO or DQN, and a classical critic such as LSTD."
@@ -48,15 +53,11 @@ def require_differentiable(env: VecEnv) -> None:
         for refusal in layer.get_attr(_VERDICT, np.flatnonzero(wrapped).tolist()):
             if refusal:
                 raise ValueError(refusal)
-    if not _is_continuous(env.observation_space):
+    if not is_continuous(env.observation_space):
         raise ValueError(
             f"The observation space is {env.observation_space}, and derivatives need a Box of "
             "floats. Make the environment return its state as one array of floats."
         )
-
-
-def _is_continuous(space: gym.Space[Any]) -> bool:
-    return isinstance(space, Box) and np.issubdtype(space.dtype, np.floating)
 
 
 class _Inspector(type):
