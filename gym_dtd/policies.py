@@ -275,21 +275,24 @@ class CorrectedPolicy(Policy):
     def __init__(self, policy: Policy, basis: Basis, weights: Array, ranges: Array, bounds: Array):
         parts = {"policy": as_policy(policy), "basis": as_basis(basis)}
         self._define(**parts, weights=weights, ranges=ranges, bounds=bounds)
+        self._state_size = self.basis._state_size
 
     def _actions(self, rows: Array) -> Array:
-        return self._clipped(rows)[0]
+        return self._clipped(self.policy(rows), self.basis(rows))[0]
 
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
-        actions, is_free, is_in_range = self._clipped(rows)
-        slopes = np.tensordot(self.basis.gradient(rows), self.weights, axes=(2, 1))
+        start, jacobians = self.policy._evaluate(rows)
+        psi, gradients = self.basis._evaluate(rows)
+        actions, is_free, is_in_range = self._clipped(start, psi)
+        slopes = np.tensordot(gradients, self.weights, axes=(2, 1))
         correction = np.einsum("nikj,nkj->nji", slopes, is_in_range)
-        return actions, is_free[..., None] * (self.policy.jacobian(rows) + correction)
+        return actions, is_free[..., None] * (jacobians + correction)
 
-    def _clipped(self, rows: Array) -> tuple[Array, Array, Array]:
+    def _clipped(self, start: Array, psi: Array) -> tuple[Array, Array, Array]:
         """Return the actions, and where they and each correction are unclipped."""
-        wanted = (self.basis._values(rows) @ self.weights).swapaxes(0, 1)
+        wanted = (psi @ self.weights).swapaxes(0, 1)
         corrections = wanted.clip(*self.ranges)
-        total = self.policy(rows) + corrections.sum(axis=1)
+        total = start + corrections.sum(axis=1)
         actions = total.clip(*self.bounds)
         return actions, actions == total, corrections == wanted
 

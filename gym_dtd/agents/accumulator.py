@@ -50,8 +50,7 @@ class Accumulator:
         weights, memory = _UNWEIGHTED, math.inf
         if forgetting < 1:
             weights, memory = forgetting ** (batch.duration - 1 - batch.time), 1 / (1 - forgetting)
-            for sums in self.blocks:
-                sums *= forgetting**batch.duration
+            self.fade(forgetting**batch.duration)
         rows = (*terms, batch.successor, batch.fresh, batch.terminated, batch.cost, weights)
         return accumulate(rows, rule, self.plan(batch.bounds, memory), self.carries, self.blocks)
 
@@ -60,10 +59,14 @@ class Accumulator:
         pieces = np.empty((bounds[-1] // SHORTEST_SEGMENT + 2 * len(self.last), 4), np.intp)
         return pieces[: _plan(bounds, self.schedule, len(self.blocks.matrix), memory, pieces)]
 
-    def scale(self, factor: float) -> None:
+    def fade(self, factor: float) -> None:
         """Multiply the weight of all that has been added."""
         for sums in self.blocks:
             sums *= factor
+
+    def forget(self, factor: float) -> None:
+        """Fade at one stroke, and shorten the segments to suit the data that remains."""
+        self.fade(factor)
         self.schedule[:, [_AGE, _LEFT]] = np.floor(self.schedule[:, [_AGE, _LEFT]] * factor)
 
     def total(self) -> Sums:

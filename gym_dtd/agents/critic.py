@@ -95,7 +95,7 @@ class Critic(Learner):
         if factor == 0:
             self._clear()
         elif self._accumulator:
-            self._accumulator.scale(factor)
+            self._accumulator.forget(factor)
             self._solution = None
 
     def merge(self, other: "Critic") -> Self:
@@ -115,8 +115,9 @@ class Critic(Learner):
             )
         self._flush()
         other._flush()
-        if other._accumulator:
-            self._check_basis(other._probe)
+        if other._fingerprint:
+            self._require_state_size(other._fingerprint.state_size)
+            other._fingerprint.require_match(self.basis)
             self._absorb_critic(other)
         return self
 
@@ -134,11 +135,8 @@ class Critic(Learner):
         """
         kinds = _classes()
         with _storage.read(path, "critic", own) as content:
-            saved, settings, state = (
-                kinds[content["class"]],
-                content["settings"],
-                content["state"],
-            )
+            saved = kinds[content["class"]]
+            settings, state = content["settings"], content["state"]
         is_users_subclass = issubclass(cls, saved) and cls not in kinds.values()
         if not (is_users_subclass or issubclass(saved, cls)):
             raise ValueError(f"{path} holds a {saved.__name__}. Use {saved.__name__}.load.")
@@ -173,7 +171,7 @@ class Critic(Learner):
         return Solution(self._accumulator, self.gamma, self._ridge, not self._differential)
 
     def _absorb_critic(self, other: Any) -> None:
-        self._start(other._probe)
+        self._start(other._fingerprint)
         assert self._accumulator
         for mine, theirs in zip(self._accumulator.blocks, other._accumulator.blocks, strict=True):
             mine += theirs

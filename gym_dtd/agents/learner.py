@@ -9,22 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
-from gym_dtd._checks import MAX_MAGNITUDE, Array
+from gym_dtd._checks import Array
 from gym_dtd.agents.accumulator import Accumulator
+from gym_dtd.agents.basis_checks import Fingerprint, require_finite_features
 from gym_dtd.agents.batch import Batch, to_batch
 from gym_dtd.agents.buffer import Buffer
 from gym_dtd.agents.quick_store import QuickStore, quick_store
 from gym_dtd.agents.recursion import MAX_TRACE_GROWTH, Rule, Terms
 from gym_dtd.agents.solution import Solution
-from gym_dtd.agents.steps import Steps, all_within, read_steps
+from gym_dtd.agents.steps import Steps, read_steps
 from gym_dtd.bases import Basis, as_basis
 from gym_dtd.policies import Policy, as_policy
 
 Info = Mapping[str, Any] | Sequence[Any] | None
-
-# Features are computed for this many numbers at a time, which bounds memory and suits the cache.
-_CHUNK = 2**19
-_LONGEST_CHUNK = 2**14
 
 _SHARED_OBSERVATION = (
     "obs and next_obs are the same array, so the environment has overwritten obs and θ will be "
@@ -70,7 +67,7 @@ class Learner:
         self._quick: QuickStore | None = None
         self._finals: Array | None = None
         self._fixed_action: Array | None = None
-        self._probe: list[Array] = []  # Some states and their features, to recognise the basis.
+        self._fingerprint: Fingerprint | None = None
         self._steps = 0
 
     @property
@@ -182,66 +179,29 @@ class Learner:
     def _admit(self, steps: Steps) -> Steps:
         """Make every remaining check, so that accumulating the steps, now or later, cannot fail."""
         size = steps.obs.shape[-1]
-        if self._accumulator and size != self._accumulator.last.shape[1]:
-            raise ValueError(
-                f"obs has {size} coordinates, but this critic has learnt from states with "
-                f"{self._accumulator.last.shape[1]}. Check the shape of obs and reward."
-            )
-        probe = self._probe or self._new_probe(steps.obs[steps.active][:4])
+        self._require_state_size(size)
+        fingerprint = self._fingerprint or Fingerprint.take(self._basis, steps.obs[steps.active])
         for states in (steps.obs, steps.next_obs):
-            self._check_features(states.reshape(-1, size), probe[1].shape[1])
+            self._check_features(states.reshape(-1, size), fingerprint)
         steps = steps._replace(local=self._prepare(steps.obs, steps.local, steps.active))
-        self._start(probe)
+        self._start(fingerprint)
         return steps
 
-    def _new_probe(self, states: Array) -> list[Array]:
-        with np.errstate(all="ignore"):
-            values = self._basis(states)
-        _checks.feature_count(values.shape[1], "Use fewer features.")
-        return [states.copy(), values]
-
-    def _start(self, probe: list[Array]) -> None:
-        if self._accumulator is None:
-            size, features = probe[0].shape[1], probe[1].shape[1]
-            self._accumulator = Accumulator(size if self._differential else 1, size, features)
-            self._probe = probe
-
-    def _check_features(self, states: Array, features: int) -> None:
-        if all_within(states.ravel(), *self._basis._safe_range):
-            return
-        length = self._chunk_length(states.shape[1], features)
-        for start in range(0, len(states), length):
-            part = np.ascontiguousarray(states[start : start + length])
-            with np.errstate(all="ignore"):
-                results = self._features(part)
-            for name, result in zip(("value", "gradient"), results, strict=True):
-                if result.shape[-1] != features:
-                    raise ValueError(
-                        f"The basis gave {features} features, and now {result.shape[-1]}."
-                    )
-                if not all_within(result.ravel(), -MAX_MAGNITUDE, MAX_MAGNITUDE):
-                    where = tuple(np.argwhere(~(np.abs(result) <= MAX_MAGNITUDE))[0])
-                    raise ValueError(
-                        f"The {name} of feature {where[-1]} of {self._basis!r} is "
-                        f"{result[where]:g} at the state {part[where[0]]}. Use a basis that is "
-                        "finite there, and check that the closed loop is not unstable."
-                    )
-
-    def _check_basis(self, probe: list[Array]) -> None:
-        """Raise unless the basis gives the features that ``probe`` recorded."""
-        states, recorded = probe
-        values = self._basis(states)
-        tolerance = 1e-6 * np.abs(recorded).max(axis=0) + 1e-12 * np.abs(recorded).max()
-        fits = not self._probe or self._probe[0].shape[1] == states.shape[1]
-        if (
-            not fits
-            or values.shape != recorded.shape
-            or (np.abs(values - recorded) > tolerance).any()
-        ):
+    def _require_state_size(self, size: int) -> None:
+        if self._fingerprint and size != self._fingerprint.state_size:
             raise ValueError(
-                f"The basis is not the one that the data was fitted with: at the state {states[0]} "
-                f"it gives {values[0]}, and that gave {recorded[0]}. Pass the same basis."
+                f"obs has {size} coordinates, but this critic has learnt from states with "
+                f"{self._fingerprint.state_size}. Check the shape of obs and reward."
             )
+
+    def _check_features(self, states: Array, fingerprint: Fingerprint) -> None:
+        require_finite_features(self._basis, self._features, fingerprint, states)
+
+    def _start(self, fingerprint: Fingerprint) -> None:
+        if self._accumulator is None:
+            size, features = fingerprint.state_size, fingerprint.features
+            self._accumulator = Accumulator(size if self._differential else 1, size, features)
+            self._fingerprint = fingerprint
 
     def _buffer_for(self, steps: Steps) -> Buffer:
         action_size = steps.local["action"].shape[-1] if steps.local else 0
@@ -259,10 +219,10 @@ class Learner:
             self._absorb(steps)
 
     def _absorb(self, steps: Steps) -> None:
-        assert self._accumulator
-        duration, streams, size = steps.obs.shape
+        assert self._accumulator and self._fingerprint
+        duration, streams = steps.active.shape
         self._accumulator.use_streams(streams)
-        length = max(1, self._chunk_length(size, self._probe[1].shape[1]) // streams)
+        length = max(1, self._fingerprint.chunk_length // streams)
         explosions = 0
         for start in range(0, duration, length):
             batch = to_batch(steps.during(slice(start, start + length)), self._accumulator.last)
@@ -271,16 +231,16 @@ class Learner:
 
     def _follow(self, batch: Batch) -> None:
         """Learn from the next stretch of a simulated path, which needs fewer checks."""
-        probe = self._probe or self._new_probe(batch.points[:4])
-        self._check_features(batch.points, probe[1].shape[1])
+        fingerprint = self._fingerprint or Fingerprint.take(self._basis, batch.points)
+        self._check_features(batch.points, fingerprint)
         if not self._is_deferrable():
             batch = batch._replace(local=self._prepare(batch.obs, batch.local))
-        self._start(probe)
+        self._start(fingerprint)
         self._report(self._add(batch))
 
     def _expect(self, start: Array, steps: int) -> Accumulator:
         """Return the accumulator to a simulator that will add ``steps`` steps to it directly."""
-        self._start(self._probe or self._new_probe(start))
+        self._start(self._fingerprint or Fingerprint.take(self._basis, start))
         self._solution, self._steps = None, self._steps + steps
         assert self._accumulator
         return self._accumulator
@@ -290,9 +250,14 @@ class Learner:
         self._solution = None
         self._steps += len(batch.cost)
         if not len(batch.cost):  # Only dummy steps, but time has passed.
-            self._accumulator.scale(self._forgetting**batch.duration)
+            self._accumulator.fade(self._forgetting**batch.duration)
             return 0
-        return self._accumulator.add(batch, self._terms(batch), self._rule, self._forgetting)
+        return self._learn(batch, self._terms(batch))
+
+    def _learn(self, batch: Batch, terms: Terms) -> int:
+        """Accumulate a batch, and return how often a trace exploded."""
+        assert self._accumulator
+        return self._accumulator.add(batch, terms, self._rule, self._forgetting)
 
     @property
     def _rule(self) -> Rule:
@@ -307,9 +272,6 @@ class Learner:
                 RuntimeWarning,
                 stacklevel=5,
             )
-
-    def _chunk_length(self, size: int, features: int) -> int:
-        return max(1, min(_LONGEST_CHUNK, _CHUNK // (size * features)))
 
     def _features(self, points: Array) -> tuple[Array, Array]:
         """Return ψ (P, d) and F (P, ℓ, d)."""
@@ -339,7 +301,7 @@ class Learner:
         buffer = self._buffer
         return {
             "steps": self._steps,
-            "probe": self._probe,
+            "probe": self._fingerprint or [],
             "finals": self._finals,
             "fixed_action": self._fixed_action,
             "sums": self._accumulator and self._accumulator.arrays(),
@@ -350,11 +312,11 @@ class Learner:
         self._steps, self._finals = state["steps"], state["finals"]
         self._fixed_action = state["fixed_action"]
         if state["sums"]:
-            self._check_basis(state["probe"])
-            self._probe = state["probe"]
+            self._fingerprint = Fingerprint(*state["probe"])
+            self._fingerprint.require_match(self._basis)
             self._accumulator = Accumulator.from_arrays(state["sums"])
         if state["waiting"]:
-            rows, size = state["waiting"]["rows"], self._probe[0].shape[1]
+            rows, size = state["waiting"]["rows"], Fingerprint(*state["probe"]).state_size
             self._buffer = Buffer(rows.shape[1], size, state["waiting"]["actions"])
             self._buffer.length = len(rows)
             self._buffer.stored()[:] = rows

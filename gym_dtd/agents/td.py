@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd._jit import kernel
-from gym_dtd.agents.accumulator import Accumulator
 from gym_dtd.agents.batch import Batch, Index
 from gym_dtd.agents.critic import Critic
 from gym_dtd.agents.recursion import Terms
@@ -66,8 +65,7 @@ class TD(Critic):
             self._rates(self.steps + 1.0 + np.arange(len(obs[active])))
         return local
 
-    def _terms(self, batch: Batch) -> Terms:
-        terms = super()._terms(batch)
+    def _learn(self, batch: Batch, terms: Terms) -> int:
         count, streams, d = len(batch.cost), len(batch.bounds) - 1, terms.psi.shape[1]
         if not self._iterate.size:
             self._iterate, self._means = np.zeros(d), np.zeros(d + 3)
@@ -81,13 +79,12 @@ class TD(Critic):
         rule = (self.gamma, self.lam, self._step_size is None)
         state = (self._iterate, self._means, self._traces)
         _descend(rows, order, numbers, self._rates(numbers), rule, state)
-        return terms
+        return super()._learn(batch, terms)
 
     def _new_solution(self) -> Solution:
         if not np.abs(self._iterate).max() < MAX_MAGNITUDE:
             raise ValueError(f"TD diverged with step_size={self._step_size!r}. Use a smaller one.")
-        assert self._accumulator
-        return _IterateSolution(self._accumulator, self.gamma, self._iterate.copy())
+        return _IterateSolution(super()._new_solution(), self._iterate.copy())
 
     def _absorb_critic(self, other: Self) -> None:
         share = other._steps / (self._steps + other._steps)
@@ -113,9 +110,9 @@ class TD(Critic):
 class _IterateSolution(Solution):
     """TD's iterate in place of the least-squares θ."""
 
-    def __init__(self, accumulator: Accumulator, gamma: float, iterate: Array) -> None:
-        super().__init__(accumulator, gamma, 0.0, True)
-        self._least_squares = Solution(accumulator, gamma, 0.0, True)
+    def __init__(self, least_squares: Solution, iterate: Array) -> None:
+        vars(self).update(vars(least_squares))
+        self._least_squares = least_squares
         self.theta, self.constant = iterate, self.constant_for(iterate, self.total)
 
     @functools.cached_property

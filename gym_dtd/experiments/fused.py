@@ -55,7 +55,7 @@ def advance_fused(simulator: Any, policy: Any, critics: list[Any], steps: int) -
             source, data, path, critic._rule, pieces, sums.carries, sums.blocks
         )
         simulator.arrive(path[None, :1], np.abs(path).max())
-        critic._check_features(path[:, None], basis.powers.size)
+        critic._check_features(path[:, None], critic._fingerprint)
         critic._report(explosions)
 
 

@@ -1,0 +1,83 @@
+"""Checks that a basis is finite on a critic's data, and stays the one that it was fitted with."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gym_dtd import _checks
+from gym_dtd._checks import MAX_MAGNITUDE, Array
+from gym_dtd.agents.steps import all_within
+from gym_dtd.bases import Basis
+
+# Features are computed for this many numbers at a time, which bounds memory and suits the cache.
+_CHUNK = 2**19
+_LONGEST_CHUNK = 2**14
+
+
+class Fingerprint(NamedTuple):
+    """A few states (k, ℓ) and their features (k, d). They tell a user's basis from another."""
+
+    states: Array
+    values: Array
+
+    @classmethod
+    def take(cls, basis: Basis, states: Array) -> "Fingerprint":
+        """Record ``basis`` at the first few of ``states`` (N, ℓ)."""
+        states = states[:4].copy()
+        with np.errstate(all="ignore"):
+            values = basis(states)
+        _checks.feature_count(values.shape[1], "Use fewer features.")
+        return cls(states, values)
+
+    @property
+    def state_size(self) -> int:
+        """ℓ."""
+        return self.states.shape[1]
+
+    @property
+    def features(self) -> int:
+        """d."""
+        return self.values.shape[1]
+
+    @property
+    def chunk_length(self) -> int:
+        """The number of states whose features to compute at a time."""
+        return max(1, min(_LONGEST_CHUNK, _CHUNK // (self.state_size * self.features)))
+
+    def require_match(self, basis: Basis) -> None:
+        """Raise unless ``basis`` gives the recorded features."""
+        values, sizes = basis(self.states), np.abs(self.values)
+        tolerance = 1e-6 * sizes.max(axis=0) + 1e-12 * sizes.max()
+        if values.shape != self.values.shape or (np.abs(values - self.values) > tolerance).any():
+            raise ValueError(
+                f"The basis is not the one that the data was fitted with: at the state "
+                f"{self.states[0]} it gives {values[0]}, and that gave {self.values[0]}. "
+                "Pass the same basis."
+            )
+
+
+def require_finite_features(
+    basis: Basis,
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    fingerprint: Fingerprint,
+    states: Array,
+) -> None:
+    """Raise unless ``evaluate`` gives d moderate values, and gradients, at all states (N, ℓ)."""
+    if all_within(states.ravel(), *basis._safe_range):
+        return
+    features, length = fingerprint.features, fingerprint.chunk_length
+    for start in range(0, len(states), length):
+        part = np.ascontiguousarray(states[start : start + length])
+        with np.errstate(all="ignore"):
+            results = evaluate(part)
+        for name, result in zip(("value", "gradient"), results, strict=True):
+            if result.shape[-1] != features:
+                raise ValueError(f"The basis gave {features} features, and now {result.shape[-1]}.")
+            if not all_within(result.ravel(), -MAX_MAGNITUDE, MAX_MAGNITUDE):
+                where = tuple(np.argwhere(~(np.abs(result) <= MAX_MAGNITUDE))[0])
+                raise ValueError(
+                    f"The {name} of feature {where[-1]} of {basis!r} is {result[where]:g} at the "
+                    f"state {part[where[0]]}. Use a basis that is finite there, and check that the "
+                    "closed loop is not unstable."
+                )
