@@ -14,6 +14,7 @@ from gym_dtd import (
     LSTD,
     TD,
     ClosedLoop,
+    ConstantPolicy,
     FiniteDifferenceLSTD,
     FunctionBasis,
     FunctionPolicy,
@@ -162,6 +163,17 @@ def test_merge_and_forget_weigh_the_sums():
         merged.merge(GradLSTD(BASIS, policy=POLICY, lam=0.5))
     with pytest.raises(ValueError, match="not the one"):
         LSTD(np.sin).fit(*paths[0]).merge(LSTD(np.cos).fit(*paths[1]))
+
+
+def test_a_merged_critic_remembers_the_constant_action_of_its_data():
+    paths = [rollout(QUEUE, ConstantPolicy(speed), steps=400, seed=0) for speed in (2, 3)]
+    slow, fast = (GradLSTD(BASIS).fit(*path) for path in paths)
+    merged = GradLSTD(BASIS).merge(slow)
+    with pytest.raises(ValueError, match="different constant actions"):
+        merged.merge(fast)
+    with pytest.raises(ValueError, match="action changed"):
+        merged.fit(*paths[1])
+    np.testing.assert_allclose(merged.theta, slow.theta)
 
 
 def test_value_is_the_total_cost_of_episodes_that_terminate():

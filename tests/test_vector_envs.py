@@ -169,3 +169,38 @@ def test_an_environment_without_derivatives_is_not_taken_for_a_dummy_step():
     assert not step[3].any()
     with pytest.raises(ValueError, match="info has no"):
         GradLSTD(PowerBasis([1.5, 1]), policy=SqrtPolicy()).update(*step[:6], {})
+
+
+def test_steps_without_derivatives_or_rewards_are_refused_by_the_second():
+    critic = GradLSTD(PowerBasis([1.5, 1]), policy=SqrtPolicy())
+    x = np.array([[1.0], [2.0]])
+    critic.update(x, x, x + 1, np.zeros(2), False, False, {})
+    with pytest.raises(ValueError, match="info has no"):
+        critic.update(x + 1, x, x + 2, np.zeros(2), False, False, {})
+    assert critic.steps == 0
+
+
+@pytest.mark.parametrize("vectorization", ["vector_entry_point", "sync"])
+def test_a_critic_may_start_or_start_afresh_at_a_dummy_step(vectorization):
+    envs = gym.make_vec(LINEAR, 3, vectorization, max_episode_steps=20, **SYSTEM)
+    steps = [*drive(envs, POLICY, 41)]
+    assert not steps[20][6]
+    for restarted, reference in zip(critics(), critics(), strict=True):
+        for step in steps[:20]:
+            restarted.update(*step)
+        restarted.forget(0)
+        for step in steps[20:]:
+            restarted.update(*step)
+        for step in steps[21:]:
+            reference.update(*step)
+        assert restarted.steps == reference.steps == 60
+        np.testing.assert_allclose(restarted.theta, reference.theta)
+
+    stepped, whole, reference = (critics()[0] for _ in range(3))
+    for step in steps[20:]:
+        stepped.update(*step)
+    for critic, start in (whole, 20), (reference, 21):
+        *arrays, infos = zip(*steps[start:], strict=True)
+        critic.fit(*map(np.array, arrays), infos)
+    assert stepped.steps == whole.steps == 60
+    np.testing.assert_allclose([stepped.theta, whole.theta], [reference.theta] * 2, atol=1e-9)

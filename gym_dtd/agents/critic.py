@@ -93,7 +93,9 @@ class Critic(Learner):
         factor = _checks.number("factor", factor, 0, 1)
         self._flush()
         if factor == 0:
+            finals = self._finals  # The next step may still be the dummy one of an autoreset.
             self._clear()
+            self._finals = finals
         elif self._accumulator:
             self._accumulator.forget(factor)
             self._solution = None
@@ -175,6 +177,8 @@ class Critic(Learner):
         assert self._accumulator
         for mine, theirs in zip(self._accumulator.blocks, other._accumulator.blocks, strict=True):
             mine += theirs
+        if self._fixed_action is None:
+            self._fixed_action = other._fixed_action
         self._steps += other._steps
         self._solution = None
 

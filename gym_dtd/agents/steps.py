@@ -63,10 +63,14 @@ def read_steps(
     def aligned(array: Any) -> Any:
         return array.reshape(*shape, *array.shape[len(leading) :])
 
+    is_vector = reward.ndim > has_time_axis
+    is_blank = not found.values or found.present.any()  # And not short of just some keys.
+    if derivatives and is_vector and is_blank and finals is None:
+        finals = _unseen_finals(*(aligned(array)[0] for array in (obs, reward, found.present)))
     active, finals = _find_real_steps(
         *map(aligned, (obs, found.next_obs, reward, ended, found.present, found.restarted)),
         finals=finals,
-        is_vector=reward.ndim > has_time_axis,
+        is_vector=is_vector,
         is_masked=found.is_masked,
     )
     cost, local = -reward, {}
@@ -164,6 +168,15 @@ def _unpack_each(
     return _Found(values, next_obs, present, restarted, timed_out, any(masked))
 
 
+def _unseen_finals(obs: Array, reward: Array, present: Mask) -> Array | None:
+    """Return ``obs`` (n, ℓ) if the step looks like the dummy one after an end that went unseen.
+
+    A new critic meets that when all episodes ended together just before it was made. At the origin
+    a cost of zero is ordinary, so there it is no sign.
+    """
+    return obs if obs.any() and not reward.any() and not present.any() else None
+
+
 def _find_real_steps(
     obs: Array,
     next_obs: Array,
@@ -189,7 +202,7 @@ def _find_real_steps(
         )
         # A single environment may be stepped on past its end, so there the reward must be 0 too.
         dummy &= (follows_end & (is_vector | (reward == 0))) | (is_masked & (reward == 0))
-    if not waiting[-1].any():
+    if not waiting[-1].any() and not dummy[-1].all():  # Two dummy steps never follow each other.
         return ~dummy, None
     return ~dummy, np.where(waiting[-1, :, None], next_obs[-1], np.nan)
 
