@@ -11,11 +11,11 @@ import numpy as np
 from gym_dtd._checks import UnstableError
 from gym_dtd.agents.iteration import Result, policy_iteration
 from gym_dtd.cli import output
-from gym_dtd.cli.options import Options, given, refuse, simulation
+from gym_dtd.cli.options import Options, energy_weight, given, refuse, simulation
 from gym_dtd.envs.speed_scaling import SpeedScalingModel
 from gym_dtd.exact import exact_cost, exact_optimum
 from gym_dtd.experiments.speed_table import speed_table, write_csv
-from gym_dtd.experiments.workload import Workload, replay
+from gym_dtd.experiments.workload import Workload
 from gym_dtd.policies import Policy
 
 _TRACE_OPTIONS = (
@@ -122,16 +122,15 @@ def _on_trace(options: Options) -> dict[str, Any]:
     trace = read_trace(options["trace"], **given(options, _TRACE_OPTIONS))
     for text in trace.notes:
         output.note(f"Note: {text}")
-    weight = 1.0 if options["energy_weight"] is None else options["energy_weight"]
+    weight = energy_weight(options)
     workload, folder = Workload(trace.work, weight, options["max_speed"]), options["out"]
     output.prepare(folder)
     baselines = workload.baselines
     result = _iterate(workload.learn, options["iterations"])
-    policies = {"learned": result.policy} | baselines
-    training = {name: replay(workload.training, policy) for name, policy in policies.items()}
-    held_out = {name: replay(workload.held_out, policy) for name, policy in policies.items()}
+    learned = workload.try_out(result.policy)
+    trials = {"learned": learned} | baselines
     notes = list(trace.notes)
-    if (unserved := held_out["learned"].unserved) > 0.1:
+    if (unserved := learned.held_out.unserved) > 0.1:
         notes.append(
             f"The learned policy ends the held-out part with {unserved:.0%} of its work unserved, "
             "so its cost there understates the long run. Use a longer trace, a higher --max-speed "
@@ -140,11 +139,11 @@ def _on_trace(options: Options) -> dict[str, Any]:
         output.note(f"Note: {notes[-1]}")
     title = f"Column {quote(trace.column)}, energy weight {weight:g}"
     if folder:
-        cap, unit, largest = workload.max_speed, workload.unit, training["learned"].largest
+        cap, unit, largest = workload.max_speed, workload.unit, learned.training.largest
         _save_speeds(folder, result.policy, cap, unit, largest)
         x = unit * np.linspace(0, min(largest, 20), 400)[:, None]
-        curves = {_NAMES[name]: speed_table(p, cap, unit)(x) for name, p in policies.items()}
-        levels = {_NAMES[name]: training[name].cost for name in baselines}
+        curves = {_NAMES[name]: speed_table(t.policy, cap, unit)(x) for name, t in trials.items()}
+        levels = {_NAMES[name]: trial.training.cost for name, trial in baselines.items()}
         labels = ("cost on the training part", "workload", "speed (work per period)")
         _draw(folder, result, levels, x, curves, title=title, labels=labels, error_bars=False)
     if not options["json"]:
@@ -153,7 +152,8 @@ def _on_trace(options: Options) -> dict[str, Any]:
         rows = [(k, f"{entry.cost:.4f}") for k, entry in enumerate(result.history)]
         output.table(["iteration", "training cost"], rows, 0)
         costs = [
-            (_NAMES[n], f"{training[n].cost:.4f}", f"{held_out[n].cost:.4f}") for n in policies
+            (_NAMES[name], f"{trial.training.cost:.4f}", f"{trial.held_out.cost:.4f}")
+            for name, trial in trials.items()
         ]
         output.table(["policy", "training cost", "held-out cost"], costs)
     return {
@@ -164,8 +164,8 @@ def _on_trace(options: Options) -> dict[str, Any]:
         "total_work": float(trace.work.sum()),
         "work_unit": workload.unit,
         "energy_weight": weight,
-        "held_out": {name: run.cost for name, run in held_out.items()},
-        "training": {name: run.cost for name, run in training.items()},
+        "held_out": {name: trial.held_out.cost for name, trial in trials.items()},
+        "training": {name: trial.training.cost for name, trial in trials.items()},
         "history": [{"cost": entry.cost} for entry in result.history],
         "notes": notes,
     }

@@ -42,6 +42,11 @@ def refuse(options: Options, names: Iterable[str], reason: str) -> None:
         raise ValueError(f"--{name.replace('_', '-')} {reason}. Leave it out.")
 
 
+def energy_weight(options: Options) -> float:
+    """Return ``--energy-weight``, or its default."""
+    return 1.0 if options["energy_weight"] is None else options["energy_weight"]
+
+
 def simulation(options: Options) -> Simulation:
     """Build the simulated problem."""
     method = options["critic"] or "grad-lstd"
@@ -56,9 +61,9 @@ def simulation(options: Options) -> Simulation:
         title = "Linear problem"
     else:
         refuse(options, ["gain"], "applies only to --env linear")
-        env = queue = SpeedScalingEnv(**given(options, queue_options))
+        env = SpeedScalingEnv(**given(options, queue_options))
         policy, powers = SqrtPolicy(**given(options, ["epsilon"])), [1.5, 1.0]
-        arrivals, weight = options["arrivals"] or "exponential", queue.model.parameters[0]
+        arrivals, weight = options["arrivals"] or "exponential", energy_weight(options)
         title = f"Speed scaling, {arrivals} arrivals, energy weight {weight:g}"
         if arrivals == "geometric" and method == "grad-lstd":
             lattice: Options = {"cost": env.cost, "spacing": Geometric.unit}

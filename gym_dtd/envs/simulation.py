@@ -270,9 +270,14 @@ def _stack(log: list[tuple[Any, ...]]) -> Transitions:
     )
 
 
+def step_width(state_size: int, action_size: int) -> int:
+    """Return about how many numbers it takes to store a transition with its derivatives."""
+    return (state_size + 4) * (state_size + action_size)
+
+
 def _checked_steps(steps: int, runs: int, state_size: int, action_size: int) -> int:
     steps = _checks.count("steps", steps)
-    entries = runs * steps * (state_size + 4) * (state_size + action_size)
+    entries = runs * steps * step_width(state_size, action_size)
     remedy = "Use fewer steps, or replicate(), whose memory does not grow with them."
     _checks.fits_in_memory(f"{steps:,} steps", entries, remedy)
     return steps

@@ -23,6 +23,7 @@ from gym_dtd.envs.simulation import (
     builtin_model,
     open_loop,
     simulator,
+    step_width,
 )
 from gym_dtd.experiments.fused import advance_fused, can_fuse
 from gym_dtd.policies import CompiledPolicy, Policy
@@ -108,19 +109,23 @@ class Replication:
             features = [critic.basis(np.ones(size)).size for critic in critics.values()]
         entries = self.runs * len(self.checkpoints) * sum(features)
         _checks.fits_in_memory("The results", entries, "Use fewer runs or checkpoints.")
-        width = (size + 4) * (size + math.prod(given.action_space.shape or ()))
-        if self._is_compiled:
-            self._group = max(1, min(math.ceil(self.runs / 16), _STEPS_PER_GROUP // steps, 1000))
-            self._stretch = max(1, min(_COMPILED_STRETCH, 2**20 // width))
-            if self._is_fused:  # Only the noise is stored.
-                self._stretch = _FUSED_STRETCH
-        else:  # Runs step together, so that each call of the user's function serves many.
-            room = 2 * _NUMBERS_IN_MEMORY // (64 * sum((d + 6) * d for d in features))
-            self._group = max(1, min(math.ceil(self.runs / 4), 256 if self._model else 16, room))
-            self._stretch = max(1, min(2048, _NUMBERS_IN_MEMORY // (self._group * width)))
+        width = step_width(size, math.prod(given.action_space.shape or ()))
+        self._group, self._stretch = self._portions(steps, width, features)
         self.groups = math.ceil(self.runs / self._group)
         if self._maker:
             del self._env  # It need not be one that can be sent to a worker.
+
+    def _portions(self, steps: int, width: int, features: list[int]) -> tuple[int, int]:
+        """Return the number of runs in a group, and of steps to simulate at a time."""
+        if self._is_compiled:
+            group = max(1, min(math.ceil(self.runs / 16), _STEPS_PER_GROUP // steps, 1000))
+            if self._is_fused:  # Only the noise is stored.
+                return group, _FUSED_STRETCH
+            return group, max(1, min(_COMPILED_STRETCH, 2**20 // width))
+        # Runs step together, so that each call of the user's function serves many.
+        room = 2 * _NUMBERS_IN_MEMORY // (64 * sum((d + 6) * d for d in features))
+        group = max(1, min(math.ceil(self.runs / 4), 256 if self._model else 16, room))
+        return group, max(1, min(2048, _NUMBERS_IN_MEMORY // (group * width)))
 
     def run(
         self, n_jobs: int | None, skip: Collection[int] = ()

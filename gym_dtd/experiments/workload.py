@@ -24,6 +24,22 @@ _STRETCH = 2**14
 _BASIS = PowerBasis([2, 1.5, 1])
 
 
+class Replayed(NamedTuple):
+    """The mean cost, the longest queue, and the share of all work that was never served."""
+
+    cost: float
+    largest: float
+    unserved: float
+
+
+class Trial(NamedTuple):
+    """A policy, and how it does on each part."""
+
+    policy: Policy
+    training: Replayed
+    held_out: Replayed
+
+
 class Workload:
     """The arguments are in the user's units. The attributes are in multiples of ``unit``."""
 
@@ -54,19 +70,25 @@ class Workload:
         )
 
     @functools.cached_property
-    def baselines(self) -> dict[str, Policy]:
+    def baselines(self) -> dict[str, Trial]:
         """Return the policies to beat. The constant speed is the best one on the training part."""
+        serve_all = self.try_out(LinearPolicy(-1.0))
+        speed = self._best_constant_speed(serve_all.training.largest)
         return {
-            "serve_all": LinearPolicy(-1.0),
-            "constant_speed": ConstantPolicy(self._best_constant_speed()),
-            "sqrt_policy": SqrtPolicy(0.5),
+            "serve_all": serve_all,
+            "constant_speed": self.try_out(ConstantPolicy(speed)),
+            "sqrt_policy": self.try_out(SqrtPolicy(0.5)),
         }
+
+    def try_out(self, policy: Policy) -> Trial:
+        """Replay both parts under ``policy``."""
+        return Trial(policy, _replay(self.training, policy), _replay(self.held_out, policy))
 
     def learn(self, iterations: int, callback: Callable[[Result], object]) -> Result:
         """Run policy iteration on the training part, from the better of two baselines."""
         # Not from the constant speed, which would stay as it is when the load grows.
         starts = self.baselines["serve_all"], self.baselines["sqrt_policy"]
-        start = min(starts, key=lambda policy: replay(self.training, policy).cost)
+        start = min(starts, key=lambda trial: trial.training.cost).policy
         return policy_iteration(
             self.training,
             start,
@@ -76,12 +98,11 @@ class Workload:
             callback=callback,
         )
 
-    def _best_constant_speed(self) -> float:
+    def _best_constant_speed(self, fastest: float) -> float:
         def cost(log_speed: float) -> float:
-            return replay(self.training, ConstantPolicy(np.exp(log_speed))).cost
+            return _replay(self.training, ConstantPolicy(np.exp(log_speed))).cost
 
         # A speed below the mean leaves work undone, and all above the largest arrival are alike.
-        fastest = replay(self.training, LinearPolicy(-1.0)).largest
         grid = np.linspace(0, np.log(min(fastest, self.max_speed)), 12)
         best = int(np.argmin([cost(point) for point in grid]))
         bounds = sorted(grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]])
@@ -89,15 +110,7 @@ class Workload:
         return float(np.exp(found.x))
 
 
-class Replayed(NamedTuple):
-    """The mean cost, the longest queue, and the share of all work that was never served."""
-
-    cost: float
-    largest: float
-    unserved: float
-
-
-def replay(env: SpeedScalingEnv, policy: Policy) -> Replayed:
+def _replay(env: SpeedScalingEnv, policy: Policy) -> Replayed:
     """Follow ``policy`` through one pass of a recording."""
     simulator, periods = ModelSimulator(env.model, [0]), env.model.noise.length
     assert periods
