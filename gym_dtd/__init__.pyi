@@ -16,12 +16,12 @@ from .bases import PolynomialBasis as PolynomialBasis
 from .bases import PowerBasis as PowerBasis
 from .bases import RandomFourierBasis as RandomFourierBasis
 from .bases import RBFBasis as RBFBasis
-from .envs.autodiff import autodiff_env as autodiff_env
-from .envs.checker import check_derivatives as check_derivatives
 from .envs.closed_loop import ClosedLoop as ClosedLoop
-from .envs.estimation import estimate_derivatives as estimate_derivatives
-from .envs.finite_differences import FiniteDifferences as FiniteDifferences
-from .envs.mujoco_derivatives import MujocoDerivatives as MujocoDerivatives
+from .envs.derivatives.autodiff import autodiff_env as autodiff_env
+from .envs.derivatives.checker import check_derivatives as check_derivatives
+from .envs.derivatives.estimation import estimate_derivatives as estimate_derivatives
+from .envs.derivatives.finite_differences import FiniteDifferences as FiniteDifferences
+from .envs.derivatives.mujoco_derivatives import MujocoDerivatives as MujocoDerivatives
 from .envs.simulation import rollout as rollout
 from .exact import exact_cost as exact_cost
 from .exact import exact_optimum as exact_optimum

@@ -11,9 +11,16 @@ from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array
-from gym_dtd.envs.backends import BACKENDS, Backend, Formula
 from gym_dtd.envs.contract import is_continuous
-from gym_dtd.envs.differences import SINGLE, Frame, contract_info, live_actions, nudge, parabolas
+from gym_dtd.envs.derivatives.backends import BACKENDS, Backend, Formula
+from gym_dtd.envs.derivatives.differences import (
+    SINGLE,
+    Frame,
+    contract_info,
+    live_actions,
+    nudge,
+    parabolas,
+)
 from gym_dtd.envs.env import diverged
 from gym_dtd.envs.model import Model
 from gym_dtd.envs.noise import Noise, Position

@@ -19,7 +19,7 @@ from gym_dtd import _checks
 from gym_dtd._checks import MAX_FEATURES, Array
 from gym_dtd.bases import PolynomialBasis
 from gym_dtd.envs.contract import Transitions
-from gym_dtd.envs.differences import contract_info
+from gym_dtd.envs.derivatives.differences import contract_info
 
 _STEPS_PER_TERM = 10
 # Directions in which the terms vary less than this, as in float32 rounding, carry no information.

@@ -16,8 +16,8 @@ from gymnasium.utils import RecordConstructorArgs
 from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd._extras import require
-from gym_dtd.envs.access import acting_layers, require_boxes
-from gym_dtd.envs.differences import contract_info, left_inverse
+from gym_dtd.envs.derivatives.access import acting_layers, require_boxes
+from gym_dtd.envs.derivatives.differences import contract_info, left_inverse
 
 _STEP = 1e-8
 # How far along the previous stage's rate each RK4 stage lies, and its weight in the step.

@@ -11,7 +11,8 @@ from gymnasium.spaces import Box
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
-from gym_dtd.envs.access import (
+from gym_dtd.envs.closed_loop import ClosedLoop
+from gym_dtd.envs.derivatives.access import (
     Getter,
     Setter,
     acting_layers,
@@ -20,9 +21,8 @@ from gym_dtd.envs.access import (
     require_boxes,
     set_attribute,
 )
-from gym_dtd.envs.closed_loop import ClosedLoop
-from gym_dtd.envs.differences import left_inverse
-from gym_dtd.envs.snapshot import Snapshot, global_random_states
+from gym_dtd.envs.derivatives.differences import left_inverse
+from gym_dtd.envs.derivatives.snapshot import Snapshot, global_random_states
 
 _WITH_MEMORY = (
     gym.wrappers.Autoreset,

@@ -10,11 +10,19 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd.bases import Basis, as_basis
-from gym_dtd.envs.access import Getter, Setter
-from gym_dtd.envs.comparison import Sample, compare
 from gym_dtd.envs.contract import layers, read_info, refuse_stale_wrappers
-from gym_dtd.envs.differences import DOUBLE, SINGLE, Frame, Scales, left_inverse, measure, nudge
-from gym_dtd.envs.probe import Probe
+from gym_dtd.envs.derivatives.access import Getter, Setter
+from gym_dtd.envs.derivatives.comparison import Sample, compare
+from gym_dtd.envs.derivatives.differences import (
+    DOUBLE,
+    SINGLE,
+    Frame,
+    Scales,
+    left_inverse,
+    measure,
+    nudge,
+)
+from gym_dtd.envs.derivatives.probe import Probe
 from gym_dtd.envs.simulation import as_env
 from gym_dtd.policies import Policy, as_policy
 

@@ -9,8 +9,8 @@ from gymnasium.utils import RecordConstructorArgs
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
-from gym_dtd.envs.access import Getter, Setter
-from gym_dtd.envs.differences import (
+from gym_dtd.envs.derivatives.access import Getter, Setter
+from gym_dtd.envs.derivatives.differences import (
     DOUBLE,
     SINGLE,
     Scales,
@@ -18,7 +18,7 @@ from gym_dtd.envs.differences import (
     differentiate,
     rounds_coarsely,
 )
-from gym_dtd.envs.probe import Probe, Trials
+from gym_dtd.envs.derivatives.probe import Probe, Trials
 
 _STEPS_OF_CALIBRATION, _STEPS_WITHOUT_EFFECT = 3, 100
 
