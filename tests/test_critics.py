@@ -165,6 +165,18 @@ def test_merge_and_forget_weigh_the_sums():
         LSTD(np.sin).fit(*paths[0]).merge(LSTD(np.cos).fit(*paths[1]))
 
 
+def test_merge_refuses_states_of_another_size():
+    x = np.random.default_rng(0).normal(size=(50, 2))
+    narrow, wide = (
+        LSTD(BASIS, gamma=0.9).fit(y[:-1], 0, y[1:], -y[:-1, 0]) for y in (x[:, :1] ** 2, x**2)
+    )
+    theta = narrow.theta.copy()
+    with pytest.raises(ValueError, match="states have 1 and 2 coordinates"):
+        narrow.merge(wide)
+    assert narrow.steps == 49
+    np.testing.assert_array_equal(narrow.theta, theta)
+
+
 def test_a_merged_critic_remembers_the_constant_action_of_its_data():
     paths = [rollout(QUEUE, ConstantPolicy(speed), steps=400, seed=0) for speed in (2, 3)]
     slow, fast = (GradLSTD(BASIS).fit(*path) for path in paths)

@@ -118,7 +118,12 @@ class Critic(Learner):
         self._flush()
         other._flush()
         if other._fingerprint:
-            self._require_state_size(other._fingerprint.state_size)
+            size = other._fingerprint.state_size
+            if self._fingerprint and self._fingerprint.state_size != size:
+                raise ValueError(
+                    f"Cannot merge critics whose states have {self._fingerprint.state_size} and "
+                    f"{size} coordinates. Fit both on the same environment."
+                )
             other._fingerprint.require_match(self.basis)
             self._absorb_critic(other)
         return self

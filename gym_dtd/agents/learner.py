@@ -179,20 +179,17 @@ class Learner:
     def _admit(self, steps: Steps) -> Steps:
         """Make every remaining check, so that accumulating the steps, now or later, cannot fail."""
         size = steps.obs.shape[-1]
-        self._require_state_size(size)
+        if self._fingerprint and size != self._fingerprint.state_size:
+            raise ValueError(
+                f"obs has {size} coordinates, but this critic has learnt from states with "
+                f"{self._fingerprint.state_size}. Check the shape of obs and reward."
+            )
         fingerprint = self._fingerprint or Fingerprint.take(self._basis, steps.obs[steps.active])
         for states in (steps.obs, steps.next_obs):
             self._check_features(states.reshape(-1, size), fingerprint)
         steps = steps._replace(local=self._prepare(steps.obs, steps.local, steps.active))
         self._start(fingerprint)
         return steps
-
-    def _require_state_size(self, size: int) -> None:
-        if self._fingerprint and size != self._fingerprint.state_size:
-            raise ValueError(
-                f"obs has {size} coordinates, but this critic has learnt from states with "
-                f"{self._fingerprint.state_size}. Check the shape of obs and reward."
-            )
 
     def _check_features(self, states: Array, fingerprint: Fingerprint) -> None:
         require_finite_features(self._basis, self._features, fingerprint, states)
