@@ -22,6 +22,11 @@ WORK = [3, 1.5, 1200]
 SHARED_TRACES = Path(__file__).parents[2] / "shared" / "traces"
 
 
+def gzipped(content):
+    # A time stamp would enter the tests' ids, on which parallel workers must agree.
+    return gzip.compress(content, mtime=0)
+
+
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("traces") / "trace"
@@ -138,7 +143,7 @@ def test_columns_and_numbers(read, content, options, work):
 
 
 def test_standard_input(monkeypatch):
-    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(PLAIN.encode()))))
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzipped(PLAIN.encode()))))
     assert read_trace("-").work.tolist() == WORK
 
 
@@ -256,7 +261,7 @@ def test_without_a_period_each_row_is_one(read):
         (PLAIN, {"encoding": "hex"}, "--encoding 'hex' is unknown"),
         (b"n\n1\n\xff\n", {"encoding": "utf-8"}, "Line 3 is not valid utf-8"),
         (PLAIN + "\0\0", {}, "Line 5 holds a zero byte"),
-        (gzip.compress(PLAIN.encode())[:-5], {}, "cut short"),
+        (gzipped(PLAIN.encode())[:-5], {}, "cut short"),
         (b"PK\x03\x04...", {}, "xlsx"),
         ('[{"n": 1}]', {}, "JSON"),
         (npy([1, np.nan]), {}, "Row 2: 'NaN'"),
@@ -283,7 +288,7 @@ def test_text_from_the_file_is_short_and_inert(read):
     ("limit", "content", "message"),
     [
         ("MAX_BYTES", "1\n" * 51, "100 bytes"),
-        ("MAX_BYTES", gzip.compress(b"1\n" * 1000), "100 bytes"),
+        ("MAX_BYTES", gzipped(b"1\n" * 1000), "100 bytes"),
         ("MAX_ROWS", "1\n" * 200, "100 rows"),
         ("MAX_ROWS", npy(np.ones(101)), "100 rows"),
         ("MAX_COLUMNS", "1;" * 200, "100 columns"),
