@@ -308,12 +308,13 @@ class Learner:
     def _restore(self, state: dict[str, Any]) -> None:
         self._steps, self._finals = state["steps"], state["finals"]
         self._fixed_action = state["fixed_action"]
-        if state["sums"]:
-            self._fingerprint = Fingerprint(*state["probe"])
-            self._fingerprint.require_match(self._basis)
-            self._accumulator = Accumulator.from_arrays(state["sums"])
+        if not state["sums"]:  # No step has been admitted, so none is waiting.
+            return
+        self._fingerprint = Fingerprint(*state["probe"])
+        self._fingerprint.require_match(self._basis)
+        self._accumulator = Accumulator.from_arrays(state["sums"])
         if state["waiting"]:
-            rows, size = state["waiting"]["rows"], Fingerprint(*state["probe"]).state_size
+            rows, size = state["waiting"]["rows"], self._fingerprint.state_size
             self._buffer = Buffer(rows.shape[1], size, state["waiting"]["actions"])
             self._buffer.length = len(rows)
             self._buffer.stored()[:] = rows

@@ -64,8 +64,8 @@ def read_steps(
         return array.reshape(*shape, *array.shape[len(leading) :])
 
     is_vector = reward.ndim > has_time_axis
-    is_blank = not found.values or found.present.any()  # And not short of just some keys.
-    if derivatives and is_vector and is_blank and finals is None:
+    lacks_some_keys = bool(found.values) and not found.present.any()  # A dummy step has none.
+    if derivatives and is_vector and finals is None and not lacks_some_keys:
         finals = _unseen_finals(*(aligned(array)[0] for array in (obs, reward, found.present)))
     active, finals = _find_real_steps(
         *map(aligned, (obs, found.next_obs, reward, ended, found.present, found.restarted)),
