@@ -1,1 +1,1 @@
-"""The critics, their accumulator, and policy iteration."""
+"""The method, in the order that data takes: steps, critics, checks, control."""

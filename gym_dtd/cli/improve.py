@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gym_dtd._checks import UnstableError
-from gym_dtd.agents.iteration import Result, policy_iteration
+from gym_dtd.agents.control.iteration import Result, policy_iteration
 from gym_dtd.cli import output
 from gym_dtd.cli.options import Options, energy_weight, given, refuse, simulation
 from gym_dtd.envs.speed_scaling import SpeedScalingModel

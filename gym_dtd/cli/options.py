@@ -4,10 +4,10 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from gym_dtd.agents.critic import Critic
-from gym_dtd.agents.grad_lstd import FiniteDifferenceLSTD, GradLSTD
-from gym_dtd.agents.lstd import LSTD, RegenerativeLSTD
-from gym_dtd.agents.td import TD
+from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.grad_lstd import FiniteDifferenceLSTD, GradLSTD
+from gym_dtd.agents.critics.lstd import LSTD, RegenerativeLSTD
+from gym_dtd.agents.critics.td import TD
 from gym_dtd.bases import PowerBasis
 from gym_dtd.envs.env import ModelEnv
 from gym_dtd.envs.linear import LinearEnv

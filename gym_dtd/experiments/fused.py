@@ -12,10 +12,15 @@ import numpy as np
 
 from gym_dtd._checks import Array
 from gym_dtd._jit import Compiled, formula, stack_zeros
-from gym_dtd.agents.critic import Critic
-from gym_dtd.agents.grad_lstd import GradLSTD
-from gym_dtd.agents.lstd import LSTD
-from gym_dtd.agents.recursion import MEMORY, MOST_UNROLLED, accumulate_unrolled, step_formula
+from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.grad_lstd import GradLSTD
+from gym_dtd.agents.critics.lstd import LSTD
+from gym_dtd.agents.critics.recursion import (
+    MEMORY,
+    MOST_UNROLLED,
+    accumulate_unrolled,
+    step_formula,
+)
 from gym_dtd.bases import PowerBasis
 from gym_dtd.envs.contract import chain_rule
 from gym_dtd.envs.model import Model

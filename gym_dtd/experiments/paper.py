@@ -14,9 +14,9 @@ import numpy as np
 from gym_dtd import _checks, _storage
 from gym_dtd._checks import Array
 from gym_dtd._extras import require
-from gym_dtd.agents.critic import Critic
-from gym_dtd.agents.grad_lstd import FiniteDifferenceLSTD, GradLSTD
-from gym_dtd.agents.lstd import LSTD, RegenerativeLSTD
+from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.grad_lstd import FiniteDifferenceLSTD, GradLSTD
+from gym_dtd.agents.critics.lstd import LSTD, RegenerativeLSTD
 from gym_dtd.bases import PowerBasis
 from gym_dtd.envs.linear import LinearEnv
 from gym_dtd.envs.noise import Geometric

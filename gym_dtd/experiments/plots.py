@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from gym_dtd import _storage
 from gym_dtd._checks import Array
-from gym_dtd.agents.iteration import Result
+from gym_dtd.agents.control.iteration import Result
 from gym_dtd.experiments import paper
 from gym_dtd.experiments.paper import Outcome
 

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd._parts import known_to_differ
-from gym_dtd.agents.batch import path_batch
-from gym_dtd.agents.critic import Critic
+from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.steps.batch import path_batch
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.simulation import (
     EnvSimulator,

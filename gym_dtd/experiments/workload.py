@@ -13,7 +13,7 @@ import scipy.optimize
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array, UnstableError
-from gym_dtd.agents.iteration import FEWEST_STEPS, Result, policy_iteration
+from gym_dtd.agents.control.iteration import FEWEST_STEPS, Result, policy_iteration
 from gym_dtd.bases import PowerBasis
 from gym_dtd.envs.simulation import ModelSimulator
 from gym_dtd.envs.speed_scaling import SpeedScalingEnv

@@ -12,8 +12,8 @@ from stable_baselines3.sac.policies import SACPolicy
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
-from gym_dtd.agents.critic import Critic
-from gym_dtd.agents.grad_lstd import GradLSTD
+from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.grad_lstd import GradLSTD
 from gym_dtd.envs.contract import Transitions, closed_loop_info, read_info
 from gym_dtd.sb3.adapter import TorchPolicy
 from gym_dtd.sb3.vec_envs import Recorder, require_differentiable

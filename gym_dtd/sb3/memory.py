@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_dtd._checks import Array
-from gym_dtd.agents.steps import Mask
+from gym_dtd.agents.steps.reading import Mask
 
 _LONGEST = 8000
 

@@ -18,8 +18,8 @@ import torch as th
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
-from gym_dtd.agents.scaled import ScaledGradLSTD, StandardisedBasis, default_features
-from gym_dtd.agents.steps import Steps, read_steps
+from gym_dtd.agents.critics.scaled import ScaledGradLSTD, StandardisedBasis, default_features
+from gym_dtd.agents.steps.reading import Steps, read_steps
 from gym_dtd.bases import Basis
 from gym_dtd.envs.contract import INFO_KEYS, Transitions, action_gradient, close_loop
 from gym_dtd.sb3 import stability

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array, UnstableError
-from gym_dtd.agents.batch import Batch, to_batch
-from gym_dtd.agents.critic import Critic
-from gym_dtd.agents.grad_lstd import GradLSTD
-from gym_dtd.agents.jumps import policy_jump, value_gap
-from gym_dtd.agents.steps import read_steps
+from gym_dtd.agents.checks.jumps import policy_jump, value_gap
+from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.grad_lstd import GradLSTD
+from gym_dtd.agents.steps.batch import Batch, to_batch
+from gym_dtd.agents.steps.reading import read_steps
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.contract import Transitions, close_loop, layers
 from gym_dtd.envs.simulation import as_env, rollout

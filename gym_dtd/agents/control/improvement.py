@@ -12,8 +12,8 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from gym_dtd._checks import Array
-from gym_dtd.agents.evaluation import Evaluation
-from gym_dtd.agents.grad_lstd import FiniteDifferenceLSTD
+from gym_dtd.agents.control.evaluation import Evaluation
+from gym_dtd.agents.critics.grad_lstd import FiniteDifferenceLSTD
 from gym_dtd.bases import PolynomialBasis
 from gym_dtd.envs.contract import action_gradient, closed_loop_info, read_info
 from gym_dtd.envs.linear import LinearModel

@@ -7,7 +7,7 @@ import pytest
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return lambda name: runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
+    return lambda name: runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
 
 
 def test_grad_ac(run):

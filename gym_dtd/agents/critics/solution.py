@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
-from gym_dtd.agents import recursion as at
-from gym_dtd.agents.accumulator import SHORTEST_SEGMENT, Accumulator
-from gym_dtd.agents.recursion import Sums
+from gym_dtd.agents.critics import recursion as at
+from gym_dtd.agents.critics.accumulator import SHORTEST_SEGMENT, Accumulator
+from gym_dtd.agents.critics.recursion import Sums
 
 # Directions of the scaled M that are weaker than this are rounding error.
 _RANK_TOLERANCE = 1e-12

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks, _storage
 from gym_dtd._checks import Array
 from gym_dtd._parts import known_to_differ
-from gym_dtd.agents.learner import Learner
-from gym_dtd.agents.recursion import COUNT
-from gym_dtd.agents.solution import Interval, Solution, interval
+from gym_dtd.agents.critics.learner import Learner
+from gym_dtd.agents.critics.recursion import COUNT
+from gym_dtd.agents.critics.solution import Interval, Solution, interval
 
 
 class Critic(Learner):
@@ -196,7 +196,7 @@ class Critic(Learner):
 
 def _classes() -> dict[str, type[Critic]]:
     """Return the package's own critics by name."""
-    from gym_dtd.agents import grad_lstd, lstd, scaled, td  # noqa: F401
+    from gym_dtd.agents.critics import grad_lstd, lstd, scaled, td  # noqa: F401
 
     kinds = [Critic]
     for kind in kinds:

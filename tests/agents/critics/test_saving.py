@@ -15,7 +15,7 @@ from oracles import GAIN, LINEAR, QUEUE, SYSTEM, step_through
 import gym_dtd as g
 
 BASIS, POLICY = g.PowerBasis([1.5, 1]), g.SqrtPolicy(0.5)
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[2] / "saved"
 ENV = gym.make(QUEUE, arrivals="geometric")
 COST = ENV.unwrapped.cost
 EVERY_BASIS = (

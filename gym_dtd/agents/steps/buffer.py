@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gym_dtd._checks import Array
-from gym_dtd.agents.steps import Steps
+from gym_dtd.agents.steps.reading import Steps
 from gym_dtd.envs.contract import DERIVATIVE_KEYS, info_shapes
 
 _CAPACITY = 2**17  # Numbers, so 1 MiB.

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from gym_dtd._checks import Array
-from gym_dtd.agents.batch import Batch
-from gym_dtd.agents.grad_lstd import GradLSTD
-from gym_dtd.agents.recursion import Terms
+from gym_dtd.agents.critics.grad_lstd import GradLSTD
+from gym_dtd.agents.critics.recursion import Terms
+from gym_dtd.agents.steps.batch import Batch
 from gym_dtd.bases import Basis, PolynomialBasis, PowerBasis, RandomFourierBasis
 
 _LARGEST_FULL_QUADRATIC = 20

@@ -12,8 +12,8 @@ import numpy as np
 
 from gym_dtd._checks import Array
 from gym_dtd._jit import kernel
-from gym_dtd.agents.batch import Batch, Index
-from gym_dtd.agents.recursion import COUNT, SCALARS, VECTORS, Rule, Sums, Terms, accumulate
+from gym_dtd.agents.critics.recursion import COUNT, SCALARS, VECTORS, Rule, Sums, Terms, accumulate
+from gym_dtd.agents.steps.batch import Batch, Index
 
 SHORTEST_SEGMENT = 16
 _UNWEIGHTED: Array = np.empty(0)

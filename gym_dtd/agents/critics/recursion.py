@@ -19,8 +19,8 @@ import numpy as np
 
 from gym_dtd._checks import Array
 from gym_dtd._jit import Compiled, formula, kernel, stack_zeros, unlikely
-from gym_dtd.agents.batch import Index
-from gym_dtd.agents.steps import Mask
+from gym_dtd.agents.steps.batch import Index
+from gym_dtd.agents.steps.reading import Mask
 
 MAX_TRACE_GROWTH = 1e12
 MOST_UNROLLED = 8

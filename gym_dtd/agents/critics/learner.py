@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
-from gym_dtd.agents.accumulator import Accumulator
-from gym_dtd.agents.basis_checks import Fingerprint, require_finite_features
-from gym_dtd.agents.batch import Batch, to_batch
-from gym_dtd.agents.buffer import Buffer
-from gym_dtd.agents.quick_store import QuickStore, quick_store
-from gym_dtd.agents.recursion import MAX_TRACE_GROWTH, Rule, Terms
-from gym_dtd.agents.solution import Solution
-from gym_dtd.agents.steps import Steps, read_steps
+from gym_dtd.agents.critics.accumulator import Accumulator
+from gym_dtd.agents.critics.basis_checks import Fingerprint, require_finite_features
+from gym_dtd.agents.critics.recursion import MAX_TRACE_GROWTH, Rule, Terms
+from gym_dtd.agents.critics.solution import Solution
+from gym_dtd.agents.steps.batch import Batch, to_batch
+from gym_dtd.agents.steps.buffer import Buffer
+from gym_dtd.agents.steps.quick_store import QuickStore, quick_store
+from gym_dtd.agents.steps.reading import Steps, read_steps
 from gym_dtd.bases import Basis, as_basis
 from gym_dtd.policies import Policy, as_policy
 

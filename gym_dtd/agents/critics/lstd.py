@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
-from gym_dtd.agents.batch import Batch
-from gym_dtd.agents.critic import Critic
-from gym_dtd.agents.recursion import COUNT, Terms, Z
-from gym_dtd.agents.solution import Solution
+from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.recursion import COUNT, Terms, Z
+from gym_dtd.agents.critics.solution import Solution
+from gym_dtd.agents.steps.batch import Batch
 from gym_dtd.bases import Basis
 from gym_dtd.policies import Policy
 

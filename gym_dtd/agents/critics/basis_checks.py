@@ -7,7 +7,7 @@ import numpy as np
 
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array
-from gym_dtd.agents.steps import all_within
+from gym_dtd.agents.steps.reading import all_within
 from gym_dtd.bases import Basis
 
 # Features are computed for this many numbers at a time, which bounds memory and suits the cache.

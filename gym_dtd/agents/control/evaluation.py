@@ -9,8 +9,8 @@ import gymnasium as gym
 import numpy as np
 
 from gym_dtd._checks import Array
-from gym_dtd.agents.bellman import Estimate, batch_means, corrected_costs
-from gym_dtd.agents.critic import Critic
+from gym_dtd.agents.checks.bellman import Estimate, batch_means, corrected_costs
+from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.envs.contract import Transitions
 from gym_dtd.envs.linear import LinearModel
 from gym_dtd.envs.model import Model

@@ -2,7 +2,7 @@
 
 Differentiating the Bellman equation along a path, with the noise held fixed, gives
 ``∇h(x) = g + γ E[Aᵀ ∇h(x')]``. With ``∇h = ∇ψ θ``, the critic solves the Galerkin equation
-``E[ζᵀ (g + γ Aᵀ ∇ψ' θ − ∇ψ θ)] = 0`` by the recursion in :mod:`gym_dtd.agents.recursion`.
+``E[ζᵀ (g + γ Aᵀ ∇ψ' θ − ∇ψ θ)] = 0`` by the recursion in :mod:`gym_dtd.agents.critics.recursion`.
 """
 
 import warnings
@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd._parts import is_builtin
-from gym_dtd.agents.batch import Batch
-from gym_dtd.agents.critic import Critic
-from gym_dtd.agents.recursion import COUNT, PERSISTENT, Terms
-from gym_dtd.agents.solution import Solution
-from gym_dtd.agents.steps import require_moderate
+from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.recursion import COUNT, PERSISTENT, Terms
+from gym_dtd.agents.critics.solution import Solution
+from gym_dtd.agents.steps.batch import Batch
+from gym_dtd.agents.steps.reading import require_moderate
 from gym_dtd.bases import Basis
 from gym_dtd.envs.contract import close_loop
 from gym_dtd.policies import CompiledPolicy, Policy

@@ -19,7 +19,7 @@ from gym_dtd.traces import limits, read_trace
 ROWS = "2024-01-31 23:50:00,3\n2024-01-31 23:55:00,1.5\n2024-02-01 00:00:00,1200\n"
 PLAIN = "time,load\n" + ROWS
 WORK = [3, 1.5, 1200]
-SHARED_TRACES = Path(__file__).parents[2] / "shared" / "traces"
+SHARED_TRACES = Path(__file__).parents[3] / "shared" / "traces"
 
 
 def gzipped(content):

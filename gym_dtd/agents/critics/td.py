@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd._jit import kernel
-from gym_dtd.agents.batch import Batch, Index
-from gym_dtd.agents.critic import Critic
-from gym_dtd.agents.recursion import Terms
-from gym_dtd.agents.solution import Solution
+from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.recursion import Terms
+from gym_dtd.agents.critics.solution import Solution
+from gym_dtd.agents.steps.batch import Batch, Index
 from gym_dtd.bases import Basis
 from gym_dtd.policies import Policy
 

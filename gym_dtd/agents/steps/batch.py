@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gym_dtd._checks import Array
 from gym_dtd._jit import kernel
-from gym_dtd.agents.steps import Mask, Steps
+from gym_dtd.agents.steps.reading import Mask, Steps
 
 Index = NDArray[np.intp]
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from gym_dtd import _checks
 from gym_dtd._checks import UnstableError
-from gym_dtd.agents.critic import Critic
-from gym_dtd.agents.evaluation import Evaluation
-from gym_dtd.agents.grad_lstd import GradLSTD
-from gym_dtd.agents.improvement import Family, improvement_rule
-from gym_dtd.agents.solution import Interval
+from gym_dtd.agents.control.evaluation import Evaluation
+from gym_dtd.agents.control.improvement import Family, improvement_rule
+from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.grad_lstd import GradLSTD
+from gym_dtd.agents.critics.solution import Interval
 from gym_dtd.bases import Basis, PowerBasis, as_basis
 from gym_dtd.envs.simulation import as_env
 from gym_dtd.policies import Policy, as_policy

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
-from gym_dtd.agents.critic import Critic
-from gym_dtd.agents.solution import Interval, interval
+from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.solution import Interval, interval
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.model import Model
 from gym_dtd.envs.simulation import as_env, builtin_model, open_loop

@@ -125,7 +125,7 @@ def test_truncated_foreign_and_newer_files_are_refused(tmp_path):
 
 def test_a_model_saved_by_the_first_release_predicts_and_trains():
     env = gym.make(QUEUE)
-    model = GradAC.load(Path(__file__).parent / "saved" / "grad-ac-v1.zip", env)
+    model = GradAC.load(Path(__file__).parents[1] / "saved" / "grad-ac-v1.zip", env)
     optimum = exact_optimum(env).cost
     assert model.num_timesteps == 1500 and model.critic.average_cost == pytest.approx(2, abs=0.3)
     assert exact_cost(env, TorchPolicy(model)) < 1.02 * optimum
@@ -133,7 +133,7 @@ def test_a_model_saved_by_the_first_release_predicts_and_trains():
 
 
 def test_the_critic_of_a_model_opens_without_torch(tmp_path):
-    critic = GradAC.load(Path(__file__).parent / "saved" / "grad-ac-v1.zip").critic
+    critic = GradAC.load(Path(__file__).parents[1] / "saved" / "grad-ac-v1.zip").critic
     critic.save(tmp_path / "critic.npz")
     code = (
         "import sys, gym_dtd; print(gym_dtd.Critic.load(sys.argv[1]).theta[-1]);"

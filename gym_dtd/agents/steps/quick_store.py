@@ -13,8 +13,8 @@ from numba import types
 
 from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd._jit import Compiled, formula, kernel
-from gym_dtd.agents.buffer import FLAGS, Buffer
-from gym_dtd.agents.steps import Mask, cost_matches
+from gym_dtd.agents.steps.buffer import FLAGS, Buffer
+from gym_dtd.agents.steps.reading import Mask, cost_matches
 from gym_dtd.envs.contract import INFO_KEYS
 
 _DOUBLE = np.dtype(np.float64)

@@ -1,0 +1,1 @@
+"""Whether a fitted ∇h can be trusted: diagnostics, Bellman error, control variates."""

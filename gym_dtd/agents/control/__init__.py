@@ -1,0 +1,1 @@
+"""∇h → a better policy."""

@@ -1,0 +1,1 @@
+"""Transitions → ∇h: one recursion, and a short class for each algorithm."""

@@ -1,0 +1,1 @@
+"""What environments return → transitions. The only code that knows of resets."""
