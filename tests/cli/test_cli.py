@@ -10,7 +10,7 @@ from oracles import assert_within
 
 import gym_dtd
 from gym_dtd import cli
-from gym_dtd.agents.critics import iteration
+from gym_dtd.agents.control import iteration
 
 TRACES = Path(__file__).parents[3] / "shared" / "traces"
 WORK = np.random.default_rng(0).exponential(500, 600).round()
