@@ -20,7 +20,7 @@ from gym_dtd import _checks
 from gym_dtd._checks import Array, UnstableError
 from gym_dtd.envs.linear import LinearModel
 from gym_dtd.envs.noise import Distribution
-from gym_dtd.envs.simulation import as_env, builtin_model, open_loop
+from gym_dtd.envs.simulation import as_env, model_of, open_loop
 from gym_dtd.envs.speed_scaling import SpeedScalingModel
 from gym_dtd.policies import ConstantPolicy, LinearPolicy, Policy, TablePolicy
 
@@ -76,7 +76,7 @@ def exact_optimum(env: gym.Env[Any, Any] | str, *, gamma: float = 1.0) -> Optimu
 
 
 def _solvable(env: gym.Env[Any, Any]) -> LinearModel | SpeedScalingModel:
-    model = builtin_model(env)
+    model = model_of(env)
     if not isinstance(model, LinearModel | SpeedScalingModel) or model.noise.length:
         raise ValueError(
             f"There is no exact solver for {env}. There is one for LinearAR-v0, and one for "

@@ -79,7 +79,7 @@ def open_loop(env: gym.Env[Any, Any], policy: Any) -> tuple[gym.Env[Any, Any], P
     return env, policy_or_zero(env, policy)
 
 
-def builtin_model(env: gym.Env[Any, Any]) -> Model | None:
+def model_of(env: gym.Env[Any, Any]) -> Model | None:
     """Return the model of a built-in environment that nothing has altered, or else ``None``."""
     *wrappers, core = layers(env)
     plain = isinstance(core, ModelEnv) and type(core).__module__.startswith("gym_dtd.")
@@ -90,7 +90,7 @@ def simulator(
     envs: Sequence[gym.Env[Any, Any]], seeds: Sequence[int | None], derivatives: bool = True
 ) -> "ModelSimulator | EnvSimulator":
     """Start one run for each seed. With ``derivatives``, stale ones are refused."""
-    model = builtin_model(envs[0])
+    model = model_of(envs[0])
     return ModelSimulator(model, seeds) if model else EnvSimulator(envs, seeds, derivatives)
 
 

@@ -20,7 +20,7 @@ from gym_dtd.envs.simulation import (
     EnvSimulator,
     ModelSimulator,
     as_env,
-    builtin_model,
+    model_of,
     open_loop,
     simulator,
     step_width,
@@ -95,7 +95,7 @@ class Replication:
             critic.policy = closing
         self._record = record
         self._entropy = np.random.SeedSequence(seed).entropy
-        self._model = builtin_model(self._env)
+        self._model = model_of(self._env)
         self._require_one_policy(critics)
         if self._model:
             self._model.require_stable(self._policy, max(c.gamma for c in critics.values()))

@@ -16,7 +16,7 @@ from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.critics.solution import Interval, interval
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.model import Model
-from gym_dtd.envs.simulation import as_env, builtin_model, open_loop
+from gym_dtd.envs.simulation import as_env, model_of, open_loop
 from gym_dtd.policies import ConstantPolicy, Policy
 
 _BATCHES = 32
@@ -86,7 +86,7 @@ def _model_and_policy(critic: Critic, env: Any) -> tuple[Model, Policy]:
             raise ValueError(f"{critic!r} does not know its policy. Set critic.policy first.")
         policy = ConstantPolicy(critic._fixed_action)
     env, policy = open_loop(env, policy)
-    model = builtin_model(env)
+    model = model_of(env)
     if model is None:
         raise ValueError(
             f"This needs the distribution of the next state, which {env} does not give. Pass a "

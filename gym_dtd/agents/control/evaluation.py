@@ -14,7 +14,7 @@ from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.envs.contract import Transitions
 from gym_dtd.envs.linear import LinearModel
 from gym_dtd.envs.model import Model
-from gym_dtd.envs.simulation import builtin_model, simulator
+from gym_dtd.envs.simulation import model_of, simulator
 from gym_dtd.envs.speed_scaling import SpeedScalingModel
 from gym_dtd.policies import Policy
 
@@ -38,7 +38,7 @@ class Evaluation:
     ) -> None:
         self.policy, self.new_critic, self.gamma = policy, new_critic, gamma
         self._env, self._seed = env, seed
-        model = builtin_model(env)
+        model = model_of(env)
         if model:
             model.require_stable(policy, gamma)
         # Ph needs independent noise, and helps only where a basis fits h closely.

@@ -17,7 +17,7 @@ from gym_dtd.agents.critics.grad_lstd import FiniteDifferenceLSTD
 from gym_dtd.bases import PolynomialBasis
 from gym_dtd.envs.contract import action_gradient, closed_loop_info, read_info
 from gym_dtd.envs.linear import LinearModel
-from gym_dtd.envs.simulation import builtin_model
+from gym_dtd.envs.simulation import model_of
 from gym_dtd.envs.speed_scaling import SpeedScalingModel
 from gym_dtd.policies import ConstantPolicy, CorrectedPolicy, LinearPolicy, Policy, TablePolicy
 
@@ -29,7 +29,7 @@ _KNOTS = np.r_[0, np.geomspace(0.01, 100, 500)[:-1], np.geomspace(100, 1e9, 150)
 
 def improvement_rule(env: gym.Env[Any, Any]) -> Callable[[Evaluation], Family]:
     """Return the rule that suits ``env``."""
-    model = builtin_model(env)
+    model = model_of(env)
     if isinstance(model, SpeedScalingModel):
         return lambda evaluation: _greedy_speed(model, evaluation)
     if isinstance(model, LinearModel):
