@@ -7,6 +7,10 @@
 ``cost_gradient``          (ℓ,)     ``∂c/∂x``
 ``cost_action_gradient``   (m,)     ``∂c/∂u``
 =========================  =======  ============================================
+
+Where the observation does not determine the state, ``hidden_state`` and ``next_hidden_state`` (k,)
+hold the rest of it. The state is then the observation followed by them, and ℓ counts both. Bases
+take that state, and policies the observation alone.
 """
 
 import functools
@@ -23,6 +27,7 @@ from gym_dtd._jit import Compiled, as_kernel, formula
 
 DERIVATIVE_KEYS = ("jacobian", "action_jacobian", "cost_gradient", "cost_action_gradient")
 INFO_KEYS = ("cost", *DERIVATIVE_KEYS)
+HIDDEN_KEYS = ("hidden_state", "next_hidden_state")
 
 
 class Transitions(NamedTuple):
@@ -76,8 +81,11 @@ def read_info(
 def close_loop(info: Mapping[str, Array], policy_jacobian: Array) -> tuple[Array, Array]:
     """Return ``A = a_x + a_u f_x`` (…, ℓ, ℓ) and ``g = c_x + f_xᵀ c_u`` (…, ℓ).
 
-    ``policy_jacobian`` is f_x, of shape (…, m, ℓ).
+    ``policy_jacobian`` is f_x, of shape (…, m, ℓ). Columns for a hidden state may be left out.
     """
+    if (hidden := info["jacobian"].shape[-1] - policy_jacobian.shape[-1]) > 0:
+        unseen = np.zeros((*policy_jacobian.shape[:-1], hidden))
+        policy_jacobian = np.concatenate([policy_jacobian, unseen], axis=-1)
     *leading, action_size, size = policy_jacobian.shape
     if info["action_jacobian"].shape != (*leading, size, action_size):
         raise ValueError(
