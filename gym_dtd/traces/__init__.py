@@ -2,7 +2,7 @@
 
 source ──> text ──> layout ──> delimited ──┐                ┌──> numbers ─────┐
    │                                       ├──> columns ────┤                 ├──> periods
-   └────────────────> arrays ──────────────┘                └──> timestamps ──┘
+   └────────────────> frames ──────────────┘                └──> timestamps ──┘
 
 Each step appends to one list of `notes` whatever it skipped, guessed or reordered, and raises
 `ValueError` where it cannot be sure.

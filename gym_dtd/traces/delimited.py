@@ -1,23 +1,39 @@
-"""A CSV file, or a bare column of numbers, as a table."""
+"""A CSV file, or a bare column of numbers, as a table.
+
+polars reads the cells, but it gives no line numbers, pads short rows, and lets a stray quote
+swallow the rows after it. `_scan` supplies what is needed to catch all three.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from gym_dtd.traces import limits
 from gym_dtd.traces.layout import Layout
-from gym_dtd.traces.records import Records, scan
 from gym_dtd.traces.table import Cells
 from gym_dtd.traces.wording import counted, quote
+
+_NEWLINE, _QUOTE = ord("\n"), ord('"')
+
+
+class Records(NamedTuple):
+    """The whole rows at the start of a block. Each array has one entry a row."""
+
+    starts: np.ndarray
+    lines: np.ndarray
+    fields: np.ndarray
+    empty: np.ndarray
+    size: int
+    line_count: int
+    # False where quotes do not follow the rules of CSV, and so are ordinary characters.
+    quoted: bool
 
 
 class DelimitedTable:
     def __init__(self, data: bytes, layout: Layout, notes: list[str]) -> None:
-        self.outline = layout.outline
-        self._data = data
-        self._layout = layout
-        self._notes = notes
+        self.outline, self._data, self._layout, self._notes = layout.outline, data, layout, notes
 
     def read(self, indices: list[int]) -> list[Cells]:
         frames = []
@@ -29,8 +45,13 @@ class DelimitedTable:
                     empty=pl.Series(records.empty),
                 )
             )
-        rows = self._without_empty_rows(pl.concat(frames, rechunk=False))
-        return [Cells(self.outline.names[i], rows[str(i)], rows["line"]) for i in indices]
+        rows = pl.concat(frames, rechunk=False)
+        if len(empty := rows["line"].filter(rows["empty"])):
+            count = counted(len(empty), "empty row")
+            self._notes.append(f"Skipped {count}, first at line {empty[0]}.")
+            rows = rows.filter(~pl.col("empty"))
+        names, separator = self.outline.names, self._layout.separator
+        return [Cells(names[i], rows[str(i)], rows["line"], "line", separator) for i in indices]
 
     def _blocks(self) -> Iterator[tuple[int, bytes, Records]]:
         start, end = self._layout.body.start, self._layout.body.stop
@@ -44,7 +65,7 @@ class DelimitedTable:
                     f"Line {line} is longer than the limit of {limits.BLOCK_BYTES:,} bytes."
                 )
             block = self._data[start:stop] + b"\n"
-            records = scan(block, self._layout.separator)
+            records = _scan(block, self._layout.separator)
             yield line, block[: records.size], records
             heights = np.diff(records.lines, append=records.line_count)
             spanning.append(records.lines[heights > 1] + line)
@@ -88,9 +109,48 @@ class DelimitedTable:
             text = text.str.replace(r'^"\s*(.*?)\s*"$', "$1")
         return frame.select(text)
 
-    def _without_empty_rows(self, rows: pl.DataFrame) -> pl.DataFrame:
-        empty = rows["line"].filter(rows["empty"])
-        if empty.is_empty():
-            return rows
-        self._notes.append(f"Skipped {counted(len(empty), 'empty row')}, first at line {empty[0]}.")
-        return rows.filter(~pl.col("empty"))
+
+def _scan(block: bytes, separator: str) -> Records:
+    """The block starts at a row and ends in a line feed."""
+    codes = np.frombuffer(block, np.uint8)
+    newlines = np.flatnonzero(codes == _NEWLINE)
+    splits = codes == ord(separator)
+    outside = _outside_quotes(codes, newlines, ord(separator)) if b'"' in block else None
+    if outside is None:
+        last_lines = np.arange(len(newlines))
+    else:
+        last_lines = np.flatnonzero(outside[newlines])
+        splits &= outside
+    ends = newlines[last_lines]
+    starts = np.append(0, ends[:-1] + 1)
+    size = int(ends[-1]) + 1
+    return Records(
+        starts,
+        lines=np.append(0, last_lines[:-1] + 1),
+        fields=np.diff(np.searchsorted(np.flatnonzero(splits), ends), prepend=0) + 1,
+        empty=_empty_rows(codes[:size], starts, separator),
+        size=size,
+        line_count=int(last_lines[-1]) + 1,
+        quoted=outside is not None,
+    )
+
+
+def _outside_quotes(codes: np.ndarray, newlines: np.ndarray, separator: int) -> np.ndarray | None:
+    """Which bytes lie outside quotes, or None unless quotes enclose only whole fields."""
+    is_quote = codes == _QUOTE
+    outside = ~np.logical_xor.accumulate(is_quote)
+    quotes = np.flatnonzero(is_quote)
+    # At the block's first byte, index -1 finds the final line feed, which is a boundary too.
+    neighbours = np.append(codes[quotes[::2] - 1], codes[quotes[1::2] + 1])
+    well_formed = np.isin(neighbours, (separator, _NEWLINE, _QUOTE)).all()
+    return outside if well_formed and outside[newlines].any() else None
+
+
+def _empty_rows(codes: np.ndarray, starts: np.ndarray, separator: str) -> np.ndarray:
+    is_content = np.ones(256, bool)
+    is_content[list(f" \t\n{separator}".encode())] = False
+    # In a single column, "" is how writers mark a missing value, as against an empty line.
+    is_content[_QUOTE] = not (codes == ord(separator)).any()
+    if is_content[codes[starts]].all():
+        return np.zeros(len(starts), bool)
+    return ~np.logical_or.reduceat(is_content[codes], starts)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import mode
+from typing import NamedTuple
 
 from gym_dtd.traces import limits
 from gym_dtd.traces.table import VALUE_KINDS, Kind, Outline, kind_of, name_key, usual_kind
@@ -27,8 +28,7 @@ _SUMMARY = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     outline: Outline
     separator: str
     # A row may leave out trailing columns, but none that holds numbers or times.
@@ -56,15 +56,10 @@ class _Row:
         """What pandas writes above a series with no name."""
         return self.line == 1 and self.cells == ["", "0"]
 
-    def names(self, column: str | None) -> bool:
-        return column is not None and name_key(column) in map(name_key, self.cells)
-
 
 def find_layout(data: bytes, column: str | None, decimal: str | None, notes: list[str]) -> Layout:
     lines = data[:_SAMPLE_BYTES].split(b"\n")[:_SAMPLE_LINES]
     text = [line.decode(errors="replace") + "\n" for line in lines]
-    if re.match(rb'\s*(?:\{\s*"|\[\s*[{\[\d])', data):
-        raise ValueError("The trace is JSON. Save it as CSV, or as one number a line.")
     separator = _find_separator(text, column, decimal)
     rows = _split(text, separator)
     if not rows:
@@ -91,7 +86,7 @@ def find_layout(data: bytes, column: str | None, decimal: str | None, notes: lis
     end, end_line = _find_footer(data, offset, separator, notes)
     body = [row for row in rows[start:] if row.line < end_line]
     return Layout(
-        _outline(header, body, separator),
+        _outline(header, body),
         separator,
         fewest_fields=max((i for i, kind in enumerate(kinds, 1) if kind in VALUE_KINDS), default=1),
         first_line=first_line,
@@ -158,7 +153,8 @@ def _find_header(
     labels = [i for i, row in enumerate(rows) if _is_label(row, kinds)]
     regular = [i for i, row in enumerate(rows) if _is_regular(row, kinds)] or [len(rows) - 1]
     # Details above a table can pass for data ("Interval,300"), but they are few.
-    named = [i for i in labels if rows[i].names(column) and i < regular[len(regular) // 2]]
+    early = [i for i in labels if i < regular[len(regular) // 2]]
+    named = [i for i in early if column and name_key(column) in map(name_key, rows[i].cells)]
     above = [i for i in labels if i < regular[0]]
     wide = [i for i in above if len(rows[i].cells) >= min(2, len(kinds))]
     if not named and not wide:
@@ -232,7 +228,7 @@ def _is_footer(row: _Row, data: bytes, above: slice) -> bool:
     return data.find(label.encode(), above.start, above.stop) < 0
 
 
-def _outline(header: _Row | None, body: list[_Row], separator: str) -> Outline:
+def _outline(header: _Row | None, body: list[_Row]) -> Outline:
     samples = _columns(body)
     if header is None:
         names = [str(index + 1) for index in range(len(samples))]
@@ -241,4 +237,4 @@ def _outline(header: _Row | None, body: list[_Row], separator: str) -> Outline:
         spare = samples[len(header.cells) :]
         names = header.cells + ([] if any(map(any, spare)) else [""] * len(spare))
         samples = _columns(body, len(names))
-    return Outline(names, samples, header is not None, separator)
+    return Outline(names, samples, header is not None)

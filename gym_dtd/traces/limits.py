@@ -8,6 +8,10 @@ MAX_COLUMNS = 10_000
 BLOCK_BYTES = 8 * 2**20
 
 
+class Refusal(ValueError):
+    """The file is sound, but is not one that can be read."""
+
+
 def check(count: int, limit: int, what: str) -> None:
     if count > limit:
-        raise ValueError(f"The trace has more than {limit:,} {what}, which is the limit.")
+        raise Refusal(f"The trace has more than {limit:,} {what}, which is the limit.")

@@ -11,25 +11,26 @@ DECIMAL_MARKS = (".", ",")
 MISSING_RULES = ("zero", "skip")
 
 _OTHER_MARK = {".": ",", ",": "."}
-_PLAIN_FORMS = dict(
-    zip("０１２３４５６７８９．，−\xa0\u202f’'", "0123456789.,-    ", strict=True),
-)
+_FANCY, _PLAIN = list("０１２３４５６７８９．，−\xa0\u202f’'"), list("0123456789.,-    ")
 
 
 def read_work(
-    cells: Cells, separator: str | None, decimal: str | None, missing: str | None, notes: list[str]
+    cells: Cells, decimal: str | None, missing: str | None, notes: list[str]
 ) -> pl.Series:
     """Finite, non-negative work for each row; null where the row is to be skipped."""
     work = cells.text.cast(pl.Float64, strict=False)
     is_plain = work.is_not_nan().fill_null(False)
-    # An array has no separator, and no doubt about its decimal mark.
-    decimal = "." if separator is None else decimal
+    decimal = "." if cells.separator is None else decimal
     if is_plain.all():
         text, absent = cells.text, ~is_plain
     else:
-        text = cells.text.str.replace_many(list(_PLAIN_FORMS), list(_PLAIN_FORMS.values()))
+        text = cells.text.str.replace_many(_FANCY, _PLAIN)
         absent = text.str.to_lowercase().is_in(MISSING_MARKS)
-    decimal = decimal or _find_decimal_mark(cells, text, separator, notes)
+    if absent.all():
+        raise ValueError(
+            f"Column {quote(cells.name)} is empty: every value is missing. Check --column."
+        )
+    decimal = decimal or _find_decimal_mark(cells, text, notes)
     if decimal == "," or not (is_plain | absent).all():
         work = _parse(text, decimal)
 
@@ -41,8 +42,6 @@ def read_work(
         )
     _refuse_non_numbers(cells, work.is_finite().fill_null(False) | absent, text, decimal)
     cells.refuse_any((work < 0), "is negative, which work cannot be. Correct it or check --column.")
-    if absent.all():
-        raise cells.refusal(0, "is a missing value, and so are all the others. Check --column.")
     if absent.any():
         action = "Counted as no work" if missing == "zero" else "Left out"
         notes.append(
@@ -65,9 +64,7 @@ def _parse(text: pl.Series, decimal: str) -> pl.Series:
     return plain.cast(pl.Float64, strict=False).set(~text.str.contains(_pattern(decimal)), None)
 
 
-def _find_decimal_mark(
-    cells: Cells, text: pl.Series, separator: str | None, notes: list[str]
-) -> str:
+def _find_decimal_mark(cells: Cells, text: pl.Series, notes: list[str]) -> str:
     is_marked = text.str.contains_any(list(DECIMAL_MARKS))
     marked = text.filter(is_marked)
     if marked.is_empty():
@@ -87,9 +84,9 @@ def _find_decimal_mark(
     index = is_marked.arg_true()[by_point.arg_true()[0]]
     beside_whole_numbers = text.str.contains(r"^\d{1,3}$").any()
     if "." in text[index]:
-        if separator == "," or (separator != ";" and not beside_whole_numbers):
+        if cells.separator == "," or (cells.separator != ";" and not beside_whole_numbers):
             return "."
-    elif separator == "," and beside_whole_numbers:
+    elif cells.separator == "," and beside_whole_numbers:
         notes.append(
             f"Commas in column {quote(cells.name)} were read as thousands separators; "
             "--decimal , overrides that."

@@ -18,6 +18,7 @@ class Periods(NamedTuple):
     work: np.ndarray
     nanoseconds: int | None = None
     missing: int = 0
+    starts: np.ndarray | None = None
 
 
 def sum_into_periods(
@@ -41,7 +42,8 @@ def sum_into_periods(
             f"No rows fall in {missing:,} of the {count:,} periods, first after "
             f"{cells.place(before_gap)}. Such periods count as no work."
         )
-    return Periods(np.bincount(slots, weights=work), period, missing)
+    starts = np.arange(count) * period + times[first]
+    return Periods(np.bincount(slots, weights=work), period, missing, starts)
 
 
 def one_period_a_row(
@@ -53,7 +55,8 @@ def one_period_a_row(
             "The rows were put in time order; the first out of order was "
             f"{cells.place(int(backwards.argmax()) + 1)}."
         )
-    work, steps = work[order], np.diff(times[order])
+    times = times[order]
+    steps, periods = np.diff(times), Periods(work[order], starts=times if has_unit else None)
 
     def place_after(marked_steps: np.ndarray) -> str:
         return cells.place(order[marked_steps.argmax() + 1])
@@ -64,7 +67,7 @@ def one_period_a_row(
             f"{place_after(repeated)}. Each row is a period of its own; --period adds them up."
         )
     if repeated.all():
-        return Periods(work)
+        return periods
 
     step = np.quantile(steps[~repeated], 0.5, method="lower")
     multiples = np.rint(steps / step)
@@ -74,7 +77,7 @@ def one_period_a_row(
             "The timestamps are unevenly spaced, as in a log of events, yet each row was taken "
             "as one period. To sum the rows over time, pass a length such as --period 1s."
         )
-        return Periods(work)
+        return periods
     gaps = multiples > 1
     if missing := int((multiples[gaps] - 1).sum()):
         period_flag = f"--period {format_duration(int(step))}" if has_unit else "--period"
@@ -82,4 +85,4 @@ def one_period_a_row(
             f"The timestamps skip {counted(missing, 'period')}, first before {place_after(gaps)}. "
             f"Gaps are left out; {period_flag} counts them as no work."
         )
-    return Periods(work, int(step) if has_unit else None, missing)
+    return periods._replace(nanoseconds=int(step) if has_unit else None, missing=missing)

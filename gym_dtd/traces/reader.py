@@ -1,25 +1,24 @@
 """`read_trace`, which runs the steps in order."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
-from gym_dtd.traces import arrays
-from gym_dtd.traces.columns import choose_columns, is_date_and_clock
+from gym_dtd.traces import frames
+from gym_dtd.traces.columns import HOUR, choose_columns
 from gym_dtd.traces.delimited import DelimitedTable
-from gym_dtd.traces.durations import SECOND, parse_duration
+from gym_dtd.traces.durations import DAY, SECOND, parse_duration
 from gym_dtd.traces.layout import find_layout
 from gym_dtd.traces.numbers import DECIMAL_MARKS, MISSING_RULES, read_work
-from gym_dtd.traces.numeric_times import read_numbers
 from gym_dtd.traces.periods import Periods, one_period_a_row, sum_into_periods
 from gym_dtd.traces.source import read_bytes
 from gym_dtd.traces.spelling import DATE_ORDERS
-from gym_dtd.traces.table import Cells, Kind, Outline, Table, kind_of
+from gym_dtd.traces.table import Cells, Kind, kind_of, usual_kind
 from gym_dtd.traces.text import to_utf8
-from gym_dtd.traces.timestamps import read_dates
+from gym_dtd.traces.timestamps import read_dates, read_numbers
 from gym_dtd.traces.wording import quote, quote_all
 
 _COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?")
@@ -37,6 +36,8 @@ class Trace:
         missing_periods: Periods with no row. With `period` they are zeros in `work`, and
             without it they are left out.
         notes: What was skipped, guessed or reordered, in sentences for the user.
+        times: The start of each period as datetime64[ns], or None without timestamps.
+        date_order: The order in which dates such as 1/2/24 proved to be written, or None.
     """
 
     work: np.ndarray
@@ -45,6 +46,8 @@ class Trace:
     rows: int
     missing_periods: int
     notes: tuple[str, ...]
+    times: np.ndarray | None = None
+    date_order: str | None = None
 
 
 def read_trace(
@@ -59,7 +62,7 @@ def read_trace(
     encoding: str | None = None,
     missing: str | None = None,
 ) -> Trace:
-    """Read a workload from a CSV or .npy file, compressed or not.
+    """Read a workload from CSV, Parquet, JSON Lines, .xlsx or .npy, compressed or in an archive.
 
     Args:
         source: A path, or "-" for standard input.
@@ -78,28 +81,45 @@ def read_trace(
             each keyword as the command-line flag of the same name.
         OSError: The path cannot be read.
     """
-    _check_choice("--date-order", date_order, DATE_ORDERS)
-    _check_choice("--decimal", decimal, DECIMAL_MARKS)
-    _check_choice("--missing", missing, MISSING_RULES)
+    for flag, value, choices in (
+        ("--date-order", date_order, DATE_ORDERS),
+        ("--decimal", decimal, DECIMAL_MARKS),
+        ("--missing", missing, MISSING_RULES),
+    ):
+        if value is not None and value not in choices:
+            raise ValueError(f"{flag} must be one of {quote_all(choices)}, not {quote(value)}.")
     length = None if period is None else parse_duration(period, "--period")
     unit = None if time_unit is None else parse_duration(time_unit, "--time-unit")
 
     notes: list[str] = []
-    table = _open_table(source, column, decimal, encoding, notes)
-    outline = table.outline
-    work_index, time_indices = choose_columns(outline, column, time_column, notes)
-    _check_time_columns(outline, time_indices, needed=period is not None)
-    work_cells, *time_parts = table.read([work_index, *time_indices])
+    try:
+        table = _open_table(read_bytes(source, notes), column, decimal, encoding, notes)
+        names = table.outline.names
+        work_index, time_indices = choose_columns(table.outline, column, time_column, notes)
+        if length and not time_indices:
+            raise ValueError(
+                f"--period needs timestamps, and none were found in {quote_all(names)}. "
+                "Name their column with --time-column, or leave out --period."
+            )
+        work_cells, *time_parts = table.read([work_index, *time_indices])
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        cause = quote(str(error), longest=120)
+        raise ValueError(f"The trace is damaged, or is not a table: {cause}.") from error
     del table  # Frees the file's bytes before the parsing allocates.
 
-    values = read_work(work_cells, outline.separator, decimal, missing, notes)
+    values = read_work(work_cells, decimal, missing, notes)
     work = values.drop_nulls().to_numpy(writable=True)
     _check_total(work, work_cells, notes)
+    periods, order = Periods(work), ""
     if time_parts:
-        time_cells = _joined(time_parts).where(values.is_not_null())
-        periods = _into_periods(work, time_cells, length, unit, date_order, notes)
-    else:
-        periods = Periods(work)
+        parts = [part.where(values.is_not_null()) for part in time_parts]
+        times, has_unit, order = _read_times(parts, unit, date_order, notes)
+        if length is None:
+            periods = one_period_a_row(work, times, has_unit, parts[0], notes)
+        elif has_unit:
+            periods = sum_into_periods(work, times, length, parts[0], notes)
+        else:
+            raise parts[0].refusal(0, "is a time in an unknown unit. Name it: --time-unit s or ms.")
     return Trace(
         work=periods.work,
         column=work_cells.name or str(work_index + 1),
@@ -107,39 +127,22 @@ def read_trace(
         rows=len(work),
         missing_periods=periods.missing,
         notes=tuple(notes),
+        times=None if periods.starts is None else periods.starts.view("datetime64[ns]"),
+        date_order=order or None,
     )
 
 
-def _check_choice(flag: str, value: str | None, choices: Sequence[str]) -> None:
-    if value is not None and value not in choices:
-        raise ValueError(f"{flag} must be one of {quote_all(choices)}, not {quote(value)}.")
-
-
 def _open_table(
-    source: str | Path,
-    column: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    notes: list[str],
-) -> Table:
-    data = read_bytes(source)
-    if data.startswith(arrays.SIGNATURE):
-        return arrays.ArrayTable(data)
+    data: bytes, column: str | None, decimal: str | None, encoding: str | None, notes: list[str]
+) -> frames.FrameTable | DelimitedTable:
+    if data.startswith(np.lib.format.MAGIC_PREFIX):
+        return frames.from_npy(data)
+    if data.startswith(b"PAR1\x15"):
+        return frames.FrameTable(pl.scan_parquet(data))
     data = to_utf8(data, encoding, column, notes)
+    if re.match(rb'\s*(?:\{\s*"|\[\s*[{\[\d])', data):
+        return frames.from_json(data)
     return DelimitedTable(data, find_layout(data, column, decimal, notes), notes)
-
-
-def _check_time_columns(outline: Outline, indices: list[int], needed: bool) -> None:
-    if needed and not indices:
-        raise ValueError(
-            f"--period needs timestamps, and none were found in {quote_all(outline.names)}. "
-            "Name their column with --time-column, or leave out --period."
-        )
-    if len(indices) > 1 and not is_date_and_clock(outline, indices):
-        names = [outline.names[index] for index in indices]
-        raise ValueError(
-            f"Several columns hold times: {quote_all(names)}. Choose one with --time-column."
-        )
 
 
 def _check_total(work: np.ndarray, cells: Cells, notes: list[str]) -> None:
@@ -155,28 +158,21 @@ def _check_total(work: np.ndarray, cells: Cells, notes: list[str]) -> None:
         )
 
 
-def _joined(parts: list[Cells]) -> Cells:
-    first, *rest = parts
-    return replace(first, text=first.text + " " + rest[0].text) if rest else first
-
-
-def _into_periods(
-    work: np.ndarray,
-    cells: Cells,
-    length: int | None,
-    unit: int | None,
-    date_order: str | None,
-    notes: list[str],
-) -> Periods:
-    first = cells.text[0]
+def _read_times(
+    parts: list[Cells], unit: int | None, date_order: str | None, notes: list[str]
+) -> tuple[np.ndarray, bool, str]:
+    """The times, whether they are nanoseconds, and any order of dates that they showed."""
+    cells, *rest = parts
+    if rest and usual_kind(rest[0].text.head(100).to_list()) is Kind.TIME:
+        cells = cells._replace(text=cells.text + " " + rest.pop().text)
+    first, has_unit, order = cells.text[0], True, ""
     if kind_of(first) is Kind.NUMBER and (unit or not _COMPACT_DATE.fullmatch(first)):
         times, has_unit = read_numbers(cells, unit, notes)
     else:
-        times, has_unit = read_dates(cells, date_order, notes), True
-    if length is None:
-        return one_period_a_row(work, times, has_unit, cells, notes)
-    if not has_unit:
-        raise cells.refusal(
-            0, "is a time in an unknown unit. Name it, as in --time-unit s or --time-unit ms."
-        )
-    return sum_into_periods(work, times, length, cells, notes)
+        times, order = read_dates(cells, date_order, notes)
+    if rest and has_unit and not (times % DAY).any():
+        hours = rest[0]
+        hours.refuse_any(~hours.text.str.contains(f"^{HOUR}$"), "is not an hour from 0 to 24.")
+        notes.append(f"Column {quote(hours.name)} was joined to the dates, as the hour of the day.")
+        times = times + hours.text.cast(pl.Float64).cast(pl.Int64).to_numpy() * (DAY // 24)
+    return times, has_unit, order

@@ -1,66 +1,115 @@
-"""The bytes of a file or of standard input, decompressed."""
+"""The bytes of the one table in a file or in standard input, taken out of any wrapping."""
 
 import bz2
+import csv
 import gzip
 import io
 import lzma
+import re
 import sys
-import zlib
+import tarfile
+import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any
+
+import openpyxl
 
 from gym_dtd.traces import limits
+from gym_dtd.traces.wording import quote, quote_all
 
-_DECOMPRESSORS: dict[bytes, Callable[[BinaryIO], Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ\0": lzma.open,
 }
-_FOREIGN_FORMATS = {
-    b"PK\x03\x04": "a ZIP archive, such as an .xlsx workbook or an .npz file",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1\x15": "a Parquet file",
-    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
-}
+_FOREIGN_FORMATS = {b"\xd0\xcf\x11\xe0": "an .xls workbook", b"\x28\xb5\x2f\xfd": "a .zst file"}
+_NO_TABLE = re.compile(r"/$|(^|/)(\.[^./]|__MACOSX/|(readme|licen[cs]e)[^/]*$)", re.I)
+_MOST_WRAPPINGS = 4
 
 
-def read_bytes(source: str | Path) -> bytes:
+def read_bytes(source: str | Path, notes: list[str]) -> bytes:
     """Formats are told by their first bytes, since pipes have no name and names mislead."""
-    data = _decompress(_read_stdin() if source == "-" else _read_file(Path(source)))
+    if source != "-":
+        limits.check(Path(source).stat().st_size, limits.MAX_BYTES, "bytes")
+        with Path(source).open("rb") as file:
+            data = file.read() if Path(source).is_file() else b"".join(_blocks(file))
+    elif sys.stdin is None or sys.stdin.isatty():
+        raise ValueError("--trace - reads standard input, but nothing is piped into it.")
+    else:
+        data = b"".join(_blocks(sys.stdin.buffer))
+    try:
+        for _ in range(_MOST_WRAPPINGS):
+            data = _unwrap(data, notes)
+    except (limits.Refusal, MemoryError):
+        raise
+    except Exception as error:  # Each library has errors of its own for a broken file.
+        raise ValueError(
+            "The trace is cut short, damaged or encrypted. Copy or download it again."
+        ) from error
+    return data
+
+
+def _unwrap(data: bytes, notes: list[str]) -> bytes:
     for signature, description in _FOREIGN_FORMATS.items():
         if data.startswith(signature):
-            raise ValueError(f"The trace is {description}. Save its table as CSV or .npy.")
-    return data
-
-
-def _read_stdin() -> bytes:
-    if sys.stdin is None or sys.stdin.isatty():
-        raise ValueError("--trace - reads standard input, but nothing is piped into it.")
-    return b"".join(_blocks(sys.stdin.buffer))
-
-
-def _read_file(path: Path) -> bytes:
-    limits.check(path.stat().st_size, limits.MAX_BYTES, "bytes")
-    with path.open("rb") as file:
-        return file.read() if path.is_file() else b"".join(_blocks(file))
-
-
-def _decompress(data: bytes) -> bytes:
+            raise limits.Refusal(f"The trace is {description}. Save its table as CSV or .xlsx.")
     for signature, open_stream in _DECOMPRESSORS.items():
         if data.startswith(signature):
-            try:
-                # Measure first: a few megabytes can expand past any memory.
-                size = sum(map(len, _blocks(open_stream(io.BytesIO(data)))))
-                return open_stream(io.BytesIO(data)).read(size)
-            except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-                raise ValueError(
-                    "The compressed trace is cut short or damaged. Copy or download it again."
-                ) from error
+            # Measure first: a few megabytes can expand past any memory.
+            size = sum(map(len, _blocks(open_stream(io.BytesIO(data)))))
+            return open_stream(io.BytesIO(data)).read(size)
+    if data.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(io.BytesIO(data)) as files:
+            limits.check(sum(file.file_size for file in files.filelist), limits.MAX_BYTES, "bytes")
+            if "xl/workbook.xml" in files.namelist():
+                return _longest_sheet(data, notes)
+            return b"".join(_blocks(files.open(_only_table(files.namelist()))))
+    if data[257:263] in (b"ustar\0", b"ustar "):
+        with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as tar:
+            member = tar.getmember(_only_table([file.name for file in tar if file.isfile()]))
+            limits.check(member.size, limits.MAX_BYTES, "bytes")
+            return tar.extractfile(member).read()  # type: ignore[union-attr]
     return data
 
 
-def _blocks(stream: BinaryIO) -> Iterator[bytes]:
+def _only_table(names: list[str]) -> str:
+    tables = [name for name in names if not _NO_TABLE.search(name)]
+    if len(tables) != 1:
+        held = quote_all(tables) or "no table"
+        raise limits.Refusal(f"The archive holds {held}. Unpack it, and pass one table.")
+    return tables[0]
+
+
+def _longest_sheet(data: bytes, notes: list[str]) -> bytes:
+    """A sheet as CSV, a line for each row, since it has the titles and totals of a text export."""
+    with warnings.catch_warnings(action="ignore"):  # They are about styles.
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        sheets = {sheet.title: rows for sheet in book.worksheets if (rows := [*_rows(sheet)])}
+    title = max(sheets, key=lambda title: sum(map(any, sheets[title])), default="")
+    if len(sheets) > 1:
+        notes.append(f"Of the sheets {quote_all([*sheets])}, only {quote(title)} was read.")
+    rows, text = sheets.get(title, []), io.StringIO()
+    # A last, empty column makes the comma the separator, and so the point the decimal mark.
+    width = 1 + max(map(len, rows), default=0)
+    limits.check(width * len(rows), limits.MAX_BYTES, "bytes")
+    csv.writer(text).writerows(row + [""] * (width - len(row)) for row in rows)
+    return text.getvalue().encode()
+
+
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # Some writers declare too few.
+    size = 0
+    for count, row in enumerate(sheet.iter_rows(values_only=True)):
+        cells = ["" if cell is None else str(cell).removesuffix(" 00:00:00") for cell in row]
+        size += sum(map(len, cells)) + 8 * len(cells)
+        limits.check(count, limits.MAX_ROWS, "rows")
+        limits.check(size, limits.MAX_BYTES, "bytes")
+        yield cells
+
+
+def _blocks(stream: IO[bytes]) -> Iterator[bytes]:
     size = 0
     while block := stream.read(limits.BLOCK_BYTES):
         size += len(block)

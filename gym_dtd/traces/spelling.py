@@ -1,7 +1,7 @@
 """Work out from one timestamp how it is spelled, as a strptime format."""
 
 import re
-from dataclasses import dataclass
+from typing import NamedTuple
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -23,8 +23,7 @@ _ZONE_HOURS = {
 _LONGEST_TIMESTAMP = 64
 
 
-@dataclass(frozen=True)
-class Spelling:
+class Spelling(NamedTuple):
     format: str
     # Times can be compared only within one zone: "UTC", an unknown name, or "" for none.
     zone: str = ""

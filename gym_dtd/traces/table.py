@@ -2,9 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Protocol, Self
+from typing import NamedTuple, Self
 
 import polars as pl
 
@@ -47,14 +46,15 @@ def name_key(name: str) -> str:
     return "".join(filter(str.isalnum, name.casefold())) or name.strip()
 
 
-@dataclass(frozen=True)
-class Cells:
+class Cells(NamedTuple):
     """The trimmed text of one column, and the place in the file of each cell."""
 
     name: str
     text: pl.Series
     places: pl.Series
     place_word: str = "line"
+    # What parted the fields, as a hint to the decimal mark. None for numbers that were stored.
+    separator: str | None = None
 
     def place(self, index: int) -> str:
         return f"{self.place_word} {self.places[int(index)]}"
@@ -68,21 +68,12 @@ class Cells:
             raise self.refusal(faulty.arg_true()[0], cause)
 
     def where(self, keep: pl.Series) -> Self:
-        return replace(self, text=self.text.filter(keep), places=self.places.filter(keep))
+        return self._replace(text=self.text.filter(keep), places=self.places.filter(keep))
 
 
-@dataclass(frozen=True)
-class Outline:
+class Outline(NamedTuple):
     """A table's columns, as its first rows show them. Without a header, names are positions."""
 
     names: list[str]
     samples: list[list[str]]
     has_header: bool
-    separator: str | None = None
-
-
-class Table(Protocol):
-    outline: Outline
-
-    def read(self, indices: list[int]) -> list[Cells]:
-        """The whole of these columns."""

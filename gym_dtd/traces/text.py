@@ -1,19 +1,12 @@
 """Turn text in any encoding, with any line ends, into UTF-8 with line feeds."""
 
 import codecs
-from collections.abc import Iterator
 
 from gym_dtd.traces import limits
 from gym_dtd.traces.wording import quote
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
     *("cp932", "gb18030", "cp949", "cp950", "cp874", "cp850", "mac-roman"),
@@ -42,8 +35,8 @@ def to_utf8(data: bytes, encoding: str | None, column: str | None, notes: list[s
 
 
 def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
+    for encoding in _UNICODE:
+        if data.startswith("\ufeff".encode(encoding)):
             return encoding
     # In UTF-16 without a mark, every other byte of a digit is zero.
     head = data[:_HEAD_BYTES]
@@ -63,8 +56,11 @@ def _guess_code_page(data: bytes, column: str | None) -> str:
 
 
 def _is_utf8(data: bytes) -> bool:
+    step = limits.BLOCK_BYTES
     try:
-        for _ in codecs.iterdecode(_blocks(data), "utf-8"):
+        for _ in codecs.iterdecode(
+            (data[k : k + step] for k in range(0, len(data), step)), "utf-8"
+        ):
             pass
     except UnicodeDecodeError:
         return False
@@ -73,26 +69,14 @@ def _is_utf8(data: bytes) -> bool:
 
 def _transcode(data: bytes, encoding: str, errors: str = "strict") -> bytes:
     try:
-        "".encode(encoding)
-    except (LookupError, ValueError):
-        raise ValueError(
-            f"--encoding {quote(encoding)} is unknown. Examples are utf-8, utf-16 and cp1252."
-        ) from None
-    pieces = []
-    try:
-        for text in codecs.iterdecode(_blocks(data), encoding, errors):
-            pieces.append(text.encode())
-    except UnicodeError as error:
-        if isinstance(error, UnicodeDecodeError):
-            pieces.append(error.object[: error.start].decode(encoding, "replace").encode())
-        line = sum(piece.count(b"\n") for piece in pieces) + 1
+        return data.decode(encoding, errors).encode()
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].decode(encoding, "replace").count("\n") + 1
         raise ValueError(
             f"Line {line} is not valid {encoding}: the file is damaged, "
             "or has another encoding, which --encoding names."
         ) from None
-    return b"".join(pieces)
-
-
-def _blocks(data: bytes) -> Iterator[bytes]:
-    for start in range(0, len(data), limits.BLOCK_BYTES):
-        yield data[start : start + limits.BLOCK_BYTES]
+    except (LookupError, ValueError):
+        raise ValueError(
+            f"--encoding {quote(encoding)} is unknown. Examples are utf-8, utf-16 and cp1252."
+        ) from None

@@ -1,4 +1,4 @@
-"""Read timestamps that are spelled as dates and times, into nanoseconds."""
+"""Read timestamps into nanoseconds: dates and times, epoch times, or time from any origin."""
 
 import re
 from dataclasses import dataclass
@@ -7,11 +7,14 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from gym_dtd.traces.durations import DAY, FARTHEST, SECOND
+from gym_dtd.traces.durations import DAY, FARTHEST, SECOND, UNITS
 from gym_dtd.traces.spelling import DATE_ORDERS, Spelling, spelling_of
 from gym_dtd.traces.table import Cells
 from gym_dtd.traces.wording import quote
 
+# The years 2001 to 2065 in epoch seconds, and 1982 to 2064 in a spreadsheet's days.
+_EPOCH_SECONDS = (1e9, 3e9)
+_SPREADSHEET_DAYS = (30_000, 60_000)
 _MOST_SPELLINGS = 12
 _UNREADABLE = (
     "is not a valid date or time. Write it like 2024-01-31 13:45:00, check --date-order, "
@@ -28,7 +31,8 @@ class _Reading:
     failure: tuple[int, str] | None = None
 
 
-def read_dates(cells: Cells, date_order: str | None, notes: list[str]) -> np.ndarray:
+def read_dates(cells: Cells, date_order: str | None, notes: list[str]) -> tuple[np.ndarray, str]:
+    """The times, and the order of day, month and year if the column rests on one and settles it."""
     readings = {}
     for order in [date_order] if date_order else DATE_ORDERS:
         reading = readings[order] = _read(cells.text, order)
@@ -48,9 +52,9 @@ def read_dates(cells: Cells, date_order: str | None, notes: list[str]) -> np.nda
             f"Dates such as {quote(cells.text[0])} were read day first; "
             "--date-order overrides that."
         )
-    if first.spellings[0].has_date:
-        return first.times
-    return _across_midnight(cells, first.times, notes)
+    spelling = first.spellings[0]
+    times = first.times if spelling.has_date else _across_midnight(cells, first.times, notes)
+    return times, next(iter(sound)) if spelling.assumes_order and not others else ""
 
 
 def _read(text: pl.Series, order: str) -> _Reading:
@@ -136,3 +140,58 @@ def _across_midnight(cells: Cells, times: np.ndarray, notes: list[str]) -> np.nd
             "and wherever else they pass midnight."
         )
     return times + DAY * np.cumsum(new_day)
+
+
+def words_of(name: str) -> set[str]:
+    """The words of 'arrival_time', 'Arrival time' or 'arrivalTime'."""
+    return set(re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def epoch_unit(least: float, greatest: float) -> int | None:
+    """The unit, if any, in which these numbers are recent epoch times."""
+    low, high = _EPOCH_SECONDS
+    for unit in (SECOND, 10**6, 10**3, 1):
+        if low * SECOND / unit <= least and greatest <= high * SECOND / unit:
+            return unit
+    return None
+
+
+def read_numbers(cells: Cells, unit: int | None, notes: list[str]) -> tuple[np.ndarray, bool]:
+    """Times in nanoseconds and True; or, with no telling the unit, bare numbers and False."""
+    text = cells.text.str.replace(",", ".", literal=True)
+    values = text.cast(pl.Float64, strict=False)
+    cells.refuse_any(
+        ~values.is_finite().fill_null(False),
+        "is not a number, as the first timestamp is. Correct it or check --time-column.",
+    )
+    numbers = values.to_numpy()
+    unit = unit or _guess_unit(cells, numbers, notes)
+    if unit is None:
+        return numbers, False
+    cells.refuse_any(values.abs() > FARTHEST / unit, "is too large a time. Check --time-unit.")
+    return _nanoseconds(text, unit), True
+
+
+def _guess_unit(cells: Cells, numbers: np.ndarray, notes: list[str]) -> int | None:
+    words = words_of(cells.name)
+    if len(named := {UNITS[word] for word in words & UNITS.keys()}) == 1:
+        return named.pop()
+    least, greatest = numbers.min(), numbers.max()
+    if unit := epoch_unit(least, greatest):
+        return unit
+    if _SPREADSHEET_DAYS[0] <= least and greatest <= _SPREADSHEET_DAYS[1]:
+        notes.append(
+            f"Column {quote(cells.name)} was read as spreadsheet dates, which count days; "
+            "--time-unit overrides that."
+        )
+        return DAY
+    return None
+
+
+def _nanoseconds(text: pl.Series, unit: int) -> np.ndarray:
+    """In decimal arithmetic: a float64 blurs an epoch time by 200 ns."""
+    exact = text.cast(pl.Decimal(38, 15)).to_physical()
+    # No clock time is a finite decimal of a day, so round to what the digits can resolve.
+    tick = 1 if unit < DAY else 10**6 if text.str.contains(r"\.\d{8}").any() else SECOND
+    ticks = (pl.lit(exact) * unit // tick + 10**15 // 2) // 10**15
+    return pl.select(ticks.cast(pl.Int64)).to_series().to_numpy() * tick

@@ -2,19 +2,15 @@
 
 from collections.abc import Sequence
 
-LONGEST_QUOTE = 40
-LONGEST_LIST = 8
 
-
-def quote(text: str) -> str:
+def quote(text: str, longest: int = 40) -> str:
     """Shorten the text, and escape whatever a terminal would act on."""
-    return repr(text if len(text) <= LONGEST_QUOTE else text[: LONGEST_QUOTE - 3] + "...")
+    return repr(text if len(text) <= longest else text[: longest - 3] + "...")
 
 
-def quote_all(texts: Sequence[str]) -> str:
-    shown = ", ".join(map(quote, texts[:LONGEST_LIST]))
-    hidden = len(texts) - LONGEST_LIST
-    return f"{shown} and {hidden:,} more" if hidden > 0 else shown
+def quote_all(texts: Sequence[str], most: int = 8) -> str:
+    shown = ", ".join(map(quote, texts[:most]))
+    return f"{shown} and {len(texts) - most:,} more" if len(texts) > most else shown
 
 
 def counted(count: int, noun: str) -> str:

@@ -209,6 +209,24 @@ def test_flags_settle_times(read):
     assert read("time_ms,n\n0,1\n500,2\n").period_seconds == 0.5
 
 
+@pytest.mark.parametrize("day", ["1/{}/24", "2024-01-{} 00:00:00", "202401{}"])
+@pytest.mark.parametrize("first_hour", [0, 1])
+def test_a_date_is_joined_with_an_hour(read, day, first_hour):
+    slots = [0, 1, 23, 24, 26]
+    rows = [f"{day.format(13 + k // 24)},{first_hour + k % 24},{1 + k}\n" for k in slots]
+    trace = read("date,Hour,load\n" + "".join(reversed(rows)), period="1h")
+    assert trace.work.tolist() == [1 + k if k in slots else 0 for k in range(27)]
+    assert trace.times[26] == np.datetime64(f"2024-01-14T0{2 + first_hour}")
+    assert trace.date_order == ("mdy" if "/" in day else None)
+    assert "'Hour' was joined" in trace.notes[0]
+
+
+def test_an_hour_is_joined_only_where_the_dates_lack_it(read):
+    assert read("at,hr,n\n2024-01-01 00:00,0,1\n2024-01-01 01:00,1,2\n").period_seconds == 3600
+    assert read("date,hour\n2024-01-01,8\n2024-01-02,6\n").work.tolist() == [8, 6]
+    assert read("date,hr,n\n2024-01-01,72,1\n2024-01-02,65,2\n", column="n").period_seconds == 86400
+
+
 def test_without_a_period_each_row_is_one(read):
     gappy = read(events(*(f"2024-01-{day:02}" for day in (1, 2, 3, 6, 7))))
     assert (len(gappy.work), gappy.missing_periods, gappy.period_seconds) == (5, 2, 86400)
@@ -262,12 +280,14 @@ def test_without_a_period_each_row_is_one(read):
         (b"n\n1\n\xff\n", {"encoding": "utf-8"}, "Line 3 is not valid utf-8"),
         (PLAIN + "\0\0", {}, "Line 5 holds a zero byte"),
         (gzipped(PLAIN.encode())[:-5], {}, "cut short"),
-        (b"PK\x03\x04...", {}, "xlsx"),
-        ('[{"n": 1}]', {}, "JSON"),
+        (b"\xd0\xcf\x11\xe0...", {}, "an .xls workbook"),
+        ("date,load\n2024-01-01,\n2024-01-02,\n", {}, "'load' is empty"),
+        ("a,load\n1,\n2,n/a\n", {"column": "load"}, "'load' is empty"),
+        ("day,hr,n\n2024-01-01,1,5\n2024-01-01,2,5\n2024-01-01,25,5", {}, "Line 4: '25' .* hour"),
         (npy([1, np.nan]), {}, "Row 2: 'NaN'"),
         (npy([1, 2])[:-1], {}, "cut short"),
-        (npy([1, 2])[:20], {}, "header .* damaged"),
-        (npy(np.array([{}])), {}, "holds object values"),
+        (npy([1, 2])[:20], {}, "damaged"),
+        (npy(np.array([{}])), {}, "not one array of real numbers"),
         (npy(np.ones((2, 2, 2))), {}, "shape"),
     ],
     ids=lambda value: ascii(value)[:30],
@@ -340,6 +360,7 @@ def test_any_log_sums_as_a_plain_loop_does(
         ("AzureLLMInferenceTrace_conv.csv", "GeneratedTokens", "1s", 3502, 4_088_665),
         ("elb_request_count_8c0756.csv", None, None, 4032, 249_327),
         ("Twitter_volume_GOOG.csv", None, None, 15_842, 328_506),
+        ("hour.csv", "cnt", "1h", 17_544, 3_292_679),
     ],
 )
 def test_public_traces(name, column, period, periods, total):
