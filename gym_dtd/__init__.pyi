@@ -17,12 +17,15 @@ from .bases import PowerBasis as PowerBasis
 from .bases import RandomFourierBasis as RandomFourierBasis
 from .bases import RBFBasis as RBFBasis
 from .envs.closed_loop import ClosedLoop as ClosedLoop
+from .envs.compiled import CompiledModel as CompiledModel
 from .envs.derivatives.autodiff import autodiff_env as autodiff_env
 from .envs.derivatives.checker import check_derivatives as check_derivatives
 from .envs.derivatives.estimation import estimate_derivatives as estimate_derivatives
 from .envs.derivatives.finite_differences import FiniteDifferences as FiniteDifferences
 from .envs.derivatives.mujoco_derivatives import MujocoDerivatives as MujocoDerivatives
+from .envs.model import Model as Model
 from .envs.simulation import rollout as rollout
+from .envs.vector import model_env as model_env
 from .exact import exact_cost as exact_cost
 from .exact import exact_optimum as exact_optimum
 from .experiments.replication import replicate as replicate

@@ -18,12 +18,13 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic, is_jitted, register_jitable
 
 Compiled = Callable[..., Any]
 
 # Compiled code allocates nothing on the heap, so it can do without reference counting.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
+_FOREIGN = "the user's code"
 _formulas: set[Compiled] = set()
 
 
@@ -38,11 +39,27 @@ def formula(function: Compiled, **options: Any) -> Compiled:
     return register_jitable(forceinline=True, **_OPTIONS | options)(function)
 
 
+def is_formula(function: Compiled) -> bool:
+    """Whether kernels can call ``function`` as it is."""
+    return function in _formulas
+
+
+def foreign(function: Compiled) -> Compiled:
+    """Let kernels call a function of the user's, which may allocate and has its indices checked.
+
+    Such kernels are not cached on disk, since nothing tells us when all that it calls has changed.
+    """
+    options = _OPTIONS | {"_nrt": True, "boundscheck": True, "forceinline": True}
+    return numba.njit(**options)(getattr(function, "py_func", function))
+
+
 def kernel(function: Compiled, signature: Any = None, **options: Any) -> Compiled:
     """Compile ``function``: now if a signature is given, otherwise at its first call."""
     function = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
     function.__qualname__ = _unique_name(function)
     jit = functools.partial(numba.njit, signature, **_OPTIONS | options)
+    if _FOREIGN in _ingredients(function):
+        return jit()(function)
     configured = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     try:
         for folder in _cache_folders(configured):
@@ -112,6 +129,8 @@ def _ingredients(function: Compiled) -> Iterator[str]:
     for value in (*used.nonlocals.values(), *(used.globals[name] for name in sorted(used.globals))):
         if inspect.isfunction(value) and value in _formulas:
             yield from _ingredients(value)
+        elif is_jitted(value):
+            yield _FOREIGN
         elif isinstance(value, int | float | tuple):
             yield f"{value!r};"
         elif isinstance(value, np.ndarray):

@@ -325,6 +325,13 @@ def as_basis(basis: Any) -> Basis:
     return FunctionBasis(basis, getattr(basis, "gradient", None))
 
 
+def regress(inputs: Array, targets: Array) -> Array:
+    """Return least-squares weights, whatever the scales of the inputs."""
+    scale = np.linalg.norm(inputs, axis=0)
+    scale[scale == 0] = 1
+    return np.linalg.lstsq(inputs / scale, targets, rcond=1e-6)[0] / scale[:, None]
+
+
 def _lengths(name: str, value: ArrayLike, size: int) -> Array:
     lengths = _checks.finite(name, value)
     if lengths.shape not in ((), (size,)) or (lengths <= 0).any():

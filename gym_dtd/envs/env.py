@@ -1,6 +1,5 @@
 """A model as a Gymnasium environment."""
 
-import functools
 import math
 from typing import Any
 
@@ -9,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
-from gym_dtd._checks import MAX_MAGNITUDE, Array, UnstableError
-from gym_dtd._jit import Compiled, kernel
+from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd.envs import rendering
-from gym_dtd.envs.model import Model
+from gym_dtd.envs.model import Model, diverged
 
 
 class ModelEnv(gym.Env[Array, Array]):
@@ -29,7 +27,7 @@ class ModelEnv(gym.Env[Array, Array]):
         self.model = model
         self.observation_space, self.action_space = model.spaces()
         self.render_mode = rendering.checked_mode(render_mode)
-        self.state = np.zeros(model.state_size)
+        self.state = model.initial_states(np.random.default_rng(0), 1)[0]
         self.position = 0
 
     def reset(
@@ -54,11 +52,7 @@ class ModelEnv(gym.Env[Array, Array]):
         if not math.isfinite(sum(action.tolist())):
             _checks.finite("action", action)
         noise = model.noise.draw(self.np_random, 1, self.position)
-        next_state, c_x, c_u = np.empty(size), np.empty(size), np.empty(action_size)
-        a_x, a_u = np.empty((size, size)), np.empty((size, action_size))
-        cost = _single_step(model.transition)(
-            model.parameters, state, action, noise, next_state, a_x, a_u, c_x, c_u
-        )
+        next_state, cost, a_x, a_u, c_x, c_u = model.step_once(state, action, noise)
         if not abs(cost) < MAX_MAGNITUDE:
             raise diverged(cost)
         self.state = next_state
@@ -84,29 +78,3 @@ class ModelEnv(gym.Env[Array, Array]):
 
     def render(self) -> Any:
         return rendering.draw(self.model, self.state) if self.render_mode else None
-
-
-def diverged(cost: float) -> UnstableError:
-    """Return the error for a simulation whose cost has left the range of numbers."""
-    return UnstableError(
-        f"The cost or the state has reached {cost:g}: the closed loop is unstable. "
-        "Use a stabilising policy."
-    )
-
-
-@functools.cache
-def _single_step(transition: Compiled) -> Compiled:
-    def step_once(
-        parameters: Any,
-        x: Array,
-        u: Array,
-        noise: Array,
-        next_x: Array,
-        a_x: Array,
-        a_u: Array,
-        c_x: Array,
-        c_u: Array,
-    ) -> float:
-        return transition(parameters, x, u, noise[0], next_x, a_x, a_u, c_x, c_u)
-
-    return kernel(step_once)

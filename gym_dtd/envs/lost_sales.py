@@ -3,35 +3,38 @@
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd._jit import formula
+from gym_dtd.envs.compiled import CompiledModel
 from gym_dtd.envs.env import ModelEnv
-from gym_dtd.envs.model import Model
-from gym_dtd.envs.noise import Poisson, as_noise
+from gym_dtd.envs.noise import Poisson, as_amounts
 from gym_dtd.envs.vector import vectorised
 
 
-class LostSalesModel(Model):
+class LostSalesModel(CompiledModel):
     """See :class:`LostSalesEnv`."""
+
+    lifts_time_limit = True
 
     def __init__(
         self, lead_time: int, penalty: float, holding: float, demand: Any, max_order: float | None
     ) -> None:
         size = _checks.count("lead_time", lead_time, 1, 1000)
-        self.noise = as_noise("demand", demand, {"poisson": Poisson})
-        self.scale = 4 * (self.noise.mean or 1)
+        noise = as_amounts("demand", demand, {"poisson": Poisson})
+        self.scale = 4 * (noise.mean or 1)
         max_order = self.scale if max_order is None else max_order
         max_order = _checks.number("max_order", max_order, 0, strict=True)
         penalty = _checks.number("penalty", penalty, 0)
         self.parameters = (penalty, _checks.number("holding", holding, 0), max_order)
+        super().__init__(Box(0, np.inf, (size,), float), Box(0, max_order, (1,), float), noise)
         self.state_names = ["on hand", *(f"due in {k}" for k in range(1, size))]
-        super().__init__(size, 0.0, np.zeros(1), np.full(1, max_order))
 
     @staticmethod
     @formula
-    def transition(
+    def formula(
         parameters: Any,
         x: Array,
         u: Array,
@@ -55,9 +58,6 @@ class LostSalesModel(Model):
         c_x[0] = holding if surplus >= 0 else -penalty
         c_u[0] = 0.0
         return c_x[0] * surplus
-
-    def cost(self, x: Array, u: Array) -> Array:
-        return self.expectation(lambda _, info: info["cost"], x, u)
 
 
 class LostSalesEnv(ModelEnv):

@@ -1,7 +1,12 @@
-"""The random inputs of the built-in problems: arrivals, demand and Gaussian noise."""
+"""The random inputs of a model.
+
+Every source keeps one promise: one long draw equals many short ones from the same generator. So a
+path does not depend on whether an environment or a simulator made it, nor on where it was paused.
+"""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,11 +15,10 @@ from numpy.typing import NDArray
 from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd._jit import kernel
+from gym_dtd.envs.laws import Law, Rule
 
 Position = int | NDArray[np.int64]
-
-_NEGLIGIBLE_TAIL = 1e-13
-_MAX_ATOMS = 200_000
+Sampler = Callable[[np.random.Generator, int], Any]
 
 
 class Noise:
@@ -26,15 +30,28 @@ class Noise:
     length: int | None = None
 
     def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
-        """Return (count, size) values. One long draw equals many short ones.
+        """Return (count, size) values.
 
         Only a recording uses ``position``: where a run starts, or one place for each value.
         """
         raise NotImplementedError
 
-    def quadrature(self) -> tuple[Array, Array]:
-        """Return nodes (k, size) and weights (k,) with ``E f(N) ≈ Σ weights · f(nodes)``."""
-        raise NotImplementedError
+    def quadrature(self) -> Rule | None:
+        """Return nodes (k, size) and weights (k,) with ``E f(N) ≈ Σ weights · f(nodes)``.
+
+        ``None`` says that means must be sampled.
+        """
+        return None
+
+
+class Silence(Noise):
+    """No noise: always zero."""
+
+    def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
+        return np.zeros((count, 1))
+
+    def quadrature(self) -> Rule:
+        return np.zeros((1, 1)), np.ones(1)
 
 
 class Gaussian(Noise):
@@ -48,7 +65,7 @@ class Gaussian(Noise):
     def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
         return _draw(rng, (count, self.size), normal=True)
 
-    def quadrature(self) -> tuple[Array, Array]:
+    def quadrature(self) -> Rule:
         if self.size > 6:  # A product rule would be too large. This one is exact for cubics.
             axes = math.sqrt(self.size) * np.eye(self.size)
             return np.vstack([axes, -axes]), np.full(2 * self.size, 0.5 / self.size)
@@ -73,74 +90,86 @@ def _fill(rng: np.random.Generator, values: Array, normal: bool) -> None:
         values[i] = rng.standard_normal() if normal else rng.standard_exponential()
 
 
-class Distribution(Noise):
-    """Independent draws of ``unit`` times a frozen SciPy distribution."""
+class Sampled(Noise):
+    """Independent draws by ``sample(rng, count)``, which must keep this module's promise."""
 
-    unit = 1.0
-
-    def __init__(self, law: Any, name: str) -> None:
-        self.law, self.mean = law, float(law.mean())
-        lowest = float(law.support()[0])
-        if not lowest >= 0 or not math.isfinite(self.mean):
-            raise ValueError(
-                f"{name} must be non-negative with a finite mean, but this distribution starts at "
-                f"{lowest:g} and has mean {self.mean:g}. Use one such as scipy.stats.gamma(2)."
-            )
+    def __init__(self, sample: Sampler, size: int | None = None) -> None:
+        self._sample = sample
+        self.size = size or self.draw(np.random.default_rng(0), 1).size
 
     def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
-        return np.asarray(self.law.rvs(size=(count, 1), random_state=rng), dtype=np.float64)
+        return _checks.finite("noise", self._sample(rng, count)).reshape(count, -1)
 
-    @property
-    def is_discrete(self) -> bool:
-        return hasattr(self.law, "pmf")
 
-    def quadrature(self) -> tuple[Array, Array]:
-        return self._rule
+def _is_in_order(sample: Sampler) -> bool:
+    """Whether ``sample`` keeps the promise. One that combines two arrays of draws does not."""
+    rng = np.random.default_rng(0)
+    parts = np.concatenate([np.ravel(sample(rng, count)) for count in (1, 2, 1, 252)])
+    return np.allclose(parts, np.ravel(sample(np.random.default_rng(0), 256)), 1e-9, 0)
+
+
+def _singly(sample: Sampler, rng: np.random.Generator, count: int) -> list[Any]:
+    return [sample(rng, 1) for _ in range(count)]
+
+
+def _repeatedly(function: Callable[..., Any], rng: np.random.Generator, count: int) -> list[Any]:
+    return [np.array(function(rng)) for _ in range(count)]
+
+
+def _vectors(law: Any, shape: tuple[int, ...], rng: np.random.Generator, count: int) -> Array:
+    """Draw from a multivariate distribution, or from one whose parameters are arrays."""
+    if not hasattr(law, "rvs"):
+        return law.sample(count, rng=rng)
+    return law.rvs(size=(count, *shape) if hasattr(law, "dist") else count, random_state=rng)
+
+
+class Distribution(Noise):
+    """Independent draws of one number from a SciPy distribution."""
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
 
     @functools.cached_property
-    def _rule(self) -> tuple[Array, Array]:
-        nodes, weights = self._atoms() if self.is_discrete else self._tanh_sinh()
-        keep = np.isfinite(nodes) & (weights > 0)
-        return self.unit * nodes[keep, None], weights[keep] / weights[keep].sum()
+    def mean(self) -> float:  # type: ignore[override]
+        return self.law.mean
 
-    def _atoms(self) -> tuple[Array, Array]:
-        family = getattr(self.law, "dist", self.law)
-        if hasattr(family, "xk"):  # Given by its values, which need not be whole numbers.
-            return family.xk + float(self.law.support()[0] - family.xk[0]), family.pk
-        low = float(self.law.ppf(_NEGLIGIBLE_TAIL))
-        # Asking SciPy for a far quantile of a heavy tail can exhaust memory.
-        if self.law.sf(low + _MAX_ATOMS) > 1e-9:
-            raise ValueError(
-                f"This distribution spreads over more than {_MAX_ATOMS:,} values, too many to sum. "
-                "Use a continuous distribution."
-            )
-        nodes = low + np.arange(_MAX_ATOMS, dtype=np.float64)
-        weights = self.law.pmf(nodes)
-        keep = weights[::-1].cumsum()[::-1] > _NEGLIGIBLE_TAIL
-        return nodes[keep], weights[keep]
+    def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
+        if self._samples_in_order:
+            values = self.law.sample(rng, count)
+        elif self.law.is_discrete and self._rule:
+            values = rng.choice(self._rule[0], count, p=self._rule[1])
+        elif self.law.has_quick_quantiles:
+            values = self.law.quantiles(rng.random(count))
+        else:
+            values = np.array(_singly(self.law.sample, rng, count))
+        return values.reshape(count, 1)
 
-    def _tanh_sinh(self) -> tuple[Array, Array]:
-        """Integrate over quantiles. The rule copes with a long tail, and with √x at zero."""
-        t = np.arange(1, 25) / 8
-        tail = 1 / (1 + np.exp(np.pi * np.sinh(t)))
-        weights = np.cosh(t) * tail * (1 - tail)
-        nodes = np.r_[self.law.ppf(tail), self.law.ppf(0.5), self.law.isf(tail)]
-        return nodes, np.r_[weights, 0.25, weights]
+    def quadrature(self) -> Rule | None:
+        return self._rule and (self._rule[0][:, None], self._rule[1])
+
+    @functools.cached_property
+    def _samples_in_order(self) -> bool:
+        return _is_in_order(self.law.sample)
+
+    @functools.cached_property
+    def _rule(self) -> Rule | None:
+        return self.law.rule()
 
 
 class _Named(Distribution):
     """A distribution that NumPy draws directly. SciPy, slow to import, comes only on demand."""
 
     family: tuple[Any, ...]
+    unit = 1.0
 
     def __init__(self) -> None:
         pass
 
     @functools.cached_property
-    def law(self) -> Any:
+    def law(self) -> Law:  # type: ignore[override]
         import scipy.stats
 
-        return getattr(scipy.stats, self.family[0])(*self.family[1:])
+        return Law(getattr(scipy.stats, self.family[0])(*self.family[1:]), self.unit)
 
 
 class Exponential(_Named):
@@ -171,40 +200,76 @@ class Poisson(_Named):
 
 
 class Replay(Noise):
-    """Recorded values, in order. After the last comes the first again."""
+    """Recorded values (T,) or (T, size), in order. After the last comes the first again."""
 
     def __init__(self, values: Any, name: str) -> None:
         array = _checks.finite(name, values)
-        if array.shape[1:] not in ((), (1,)) or not array.ndim or not array.size:
+        if array.ndim not in (1, 2) or not array.size:
             raise ValueError(
-                f"{name} to replay must have one value for each step, got shape {array.shape}. "
+                f"{name} to replay must have one row for each step, got shape {array.shape}. "
                 "For random values, pass a frozen SciPy distribution."
             )
-        if (array < 0).any():
-            entry = _checks.first_entry(name, array, array < 0)
-            raise ValueError(f"{entry}; {name} must not be negative.")
-        self.values = array.flatten()
-        self.mean, self.length = float(array.mean()), array.size
+        self.values = np.array(array.reshape(len(array), -1), order="C")
+        self.mean, (self.length, self.size) = float(array.mean()), self.values.shape
 
     def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
         places = position + np.arange(count) if np.ndim(position) == 0 else position
-        return self.values[places % self.values.size][:, None]
+        return self.values.take(places % len(self.values), axis=0)
 
-    def quadrature(self) -> tuple[Array, Array]:
+    def quadrature(self) -> Rule:
         raise ValueError(
             "This needs the distribution of the next step, and a replayed array has none: its "
             "values may be correlated. Pass a frozen SciPy distribution instead."
         )
 
 
-def as_noise(name: str, given: Any, named: dict[str, type[Noise]]) -> Noise:
-    """Interpret an ``arrivals`` or ``demand`` keyword."""
+def is_distribution(given: Any) -> bool:
+    """Whether ``given`` is a SciPy distribution, of the older kind or the newer."""
+    return hasattr(given, "rvs") or hasattr(given, "iccdf")
+
+
+def as_noise(name: str, given: Any) -> Noise:
+    """Interpret ``None``, a SciPy distribution, a function of a generator, or a recording."""
+    if given is None or isinstance(given, Noise):
+        return given or Silence()
+    is_family = isinstance(given, type) or getattr(given, "numargs", 0) > 0
+    is_mixed = isinstance(given, list | tuple) and any(map(is_distribution, given[:1]))
+    if is_family or is_mixed or isinstance(given, str):
+        raise ValueError(
+            f"{name} must be one frozen SciPy distribution such as scipy.stats.gamma(2), a "
+            f"function of a NumPy generator, or an array to replay, got {given!r}."
+        )
+    if not is_distribution(given):
+        if callable(given):
+            return Sampled(functools.partial(_repeatedly, given))
+        return Replay(given, name)
+    rng = np.random.default_rng(0)
+    shape = np.shape(given.rvs(random_state=rng) if hasattr(given, "rvs") else given.median())
+    if not shape and hasattr(given, "support"):
+        return Distribution(Law(given))
+    sample = functools.partial(_vectors, given, shape)
+    return Sampled(sample if _is_in_order(sample) else functools.partial(_singly, sample))
+
+
+def as_amounts(name: str, given: Any, named: dict[str, type[Noise]]) -> Noise:
+    """Interpret an ``arrivals`` or ``demand`` keyword: one non-negative number for each step."""
     if isinstance(given, str) and given in named:
         return named[given]()
-    unfrozen = getattr(given, "numargs", 0) > 0
-    if isinstance(given, str) or unfrozen:
+    noise = None if isinstance(given, str) else as_noise(name, given)
+    if not isinstance(noise, Distribution | Replay) or noise.size != 1:
         raise ValueError(
-            f"{name} must be {', '.join(map(repr, named))}, a frozen SciPy distribution such as "
-            f"scipy.stats.gamma(2), or an array to replay, got {given!r}."
+            f"{name} must be {', '.join(map(repr, named))}, a frozen SciPy distribution of one "
+            f"number such as scipy.stats.gamma(2), or an array of shape (T,) to replay, got "
+            f"{given!r:.80}."
         )
-    return Distribution(given, name) if hasattr(given, "rvs") else Replay(given, name)
+    if isinstance(noise, Replay):
+        if (values := noise.values[:, 0]).min() < 0:
+            entry = _checks.first_entry(name, values, values < 0)
+            raise ValueError(f"{entry}; {name} must not be negative.")
+    elif not noise.law.lowest >= 0 or not math.isfinite(noise.mean):
+        raise ValueError(
+            f"{name} must be non-negative with a finite mean, but this distribution starts at "
+            f"{noise.law.lowest:g} and has mean {noise.mean:g}. Use one such as "
+            "scipy.stats.gamma(2)."
+        )
+    return noise

@@ -29,7 +29,7 @@ def draw(model: Model, state: Array) -> NDArray[np.uint8]:
     axes.bar_label(axes.barh(model.state_names, state, height=0.6), fmt="%.3g", padding=3)
     # The axis only doubles, so that it holds still in a video.
     reach = model.scale * 2 ** math.ceil(math.log2(max(1.2 * np.abs(state).max() / model.scale, 1)))
-    axes.set(xlim=(max(model.lowest, -reach), reach), ylim=(len(state), -1))
+    axes.set(xlim=(max(model.state_low.min(), -reach), reach), ylim=(len(state), -1))
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()

@@ -1,8 +1,8 @@
-"""Long runs of a policy: compiled where the environment and the policy are built in."""
+"""Long runs of a policy: compiled where the model and the policy are."""
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -14,10 +14,14 @@ from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd._jit import Compiled, kernel
 from gym_dtd._parts import known_to_match
 from gym_dtd.envs.closed_loop import ClosedLoop
+from gym_dtd.envs.compiled import CompiledModel
 from gym_dtd.envs.contract import INFO_KEYS, Transitions, layers, refuse_stale_wrappers
-from gym_dtd.envs.env import ModelEnv, diverged
-from gym_dtd.envs.model import Model
+from gym_dtd.envs.env import ModelEnv
+from gym_dtd.envs.model import Model, diverged
+from gym_dtd.envs.vector import ModelVectorEnv
 from gym_dtd.policies import CompiledPolicy, ConstantPolicy, Policy, as_policy
+
+EnvLike = gym.Env[Any, Any] | Model | str | Callable[[], gym.Env[Any, Any] | Model]
 
 _TRANSPARENT = (
     gym.wrappers.TimeLimit,
@@ -28,7 +32,7 @@ _TRANSPARENT = (
 
 
 def rollout(
-    env: gym.Env[Any, Any] | str,
+    env: EnvLike,
     policy: Policy | None = None,
     *,
     steps: int,
@@ -36,8 +40,8 @@ def rollout(
 ) -> Transitions:
     """Follow ``policy`` (by default, zero action) for ``steps`` steps after ``reset(seed=seed)``.
 
-    A built-in environment gives one unbroken path, with its time limit lifted. Any other is
-    reset whenever an episode ends.
+    A built-in environment gives one unbroken path, with its time limit lifted, and so does a
+    model. Any other is reset whenever an episode ends.
 
     >>> from gym_dtd import SqrtPolicy
     >>> path = rollout("gym_dtd/SpeedScaling-v0", SqrtPolicy(0.5), steps=100, seed=0)
@@ -49,15 +53,17 @@ def rollout(
 
 
 def as_env(env: Any) -> gym.Env[Any, Any]:
-    """Return the single environment that ``env`` is, names, or makes when called."""
+    """Return the single environment that ``env`` is, names, models, or makes when called."""
     if isinstance(env, str):
         env = gym.make(env)
     elif callable(env):
         env = env()
+    if isinstance(env, Model):
+        env = ModelEnv(env)
     if not isinstance(env, gym.Env):
         raise TypeError(
-            f"env must be one Gymnasium environment, its id, or a function that makes one, got "
-            f"{env!r}. Use gym.make, not gym.make_vec."
+            f"env must be one Gymnasium environment, its id, a Model, or a function that makes "
+            f"one, got {env!r}. Use gym.make, not gym.make_vec."
         )
     return env
 
@@ -79,26 +85,53 @@ def open_loop(env: gym.Env[Any, Any], policy: Any) -> tuple[gym.Env[Any, Any], P
     return env, policy_or_zero(env, policy)
 
 
-def model_of(env: gym.Env[Any, Any]) -> Model | None:
-    """Return the model of a built-in environment that nothing has altered, or else ``None``."""
+def model_of(env: Any) -> Model | None:
+    """Return the model of a single or vector environment that nothing has altered, or ``None``."""
     *wrappers, core = layers(env)
-    plain = isinstance(core, ModelEnv) and type(core).__module__.startswith("gym_dtd.")
-    return core.model if plain and all(type(w) in _TRANSPARENT for w in wrappers) else None
+    kind: Any = ModelEnv if isinstance(core, ModelEnv) else ModelVectorEnv
+    is_plain = isinstance(core, kind) and all(
+        getattr(getattr(core, name), "__func__", None) is getattr(kind, name)
+        for name in ("reset", "step")
+    )
+    return core.model if is_plain and all(type(w) in _TRANSPARENT for w in wrappers) else None
+
+
+def time_limit(env: Any) -> int | None:
+    """Return the time limit that long runs keep to. That of a built-in problem is lifted."""
+    if _lifts_time_limit(env):
+        return None
+    limits = [layer._max_episode_steps for layer in _time_limits(env)]
+    return min(limits, default=getattr(env, "max_episode_steps", None))
+
+
+def _lifts_time_limit(env: Any) -> bool:
+    core = env.unwrapped
+    return isinstance(core, ModelEnv | ModelVectorEnv) and core.model.lifts_time_limit
+
+
+def _time_limits(env: Any) -> list[Any]:
+    return [layer for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
+
+
+def is_compiled(model: Model | None, policy: Policy) -> bool:
+    """Whether a run of ``policy`` on ``model`` needs no call of Python."""
+    return isinstance(model, CompiledModel) and isinstance(policy, CompiledPolicy)
 
 
 def simulator(
     envs: Sequence[gym.Env[Any, Any]], seeds: Sequence[int | None], derivatives: bool = True
 ) -> "ModelSimulator | EnvSimulator":
     """Start one run for each seed. With ``derivatives``, stale ones are refused."""
-    model = model_of(envs[0])
-    return ModelSimulator(model, seeds) if model else EnvSimulator(envs, seeds, derivatives)
+    if model := model_of(envs[0]):
+        return ModelSimulator(model, seeds, time_limit(envs[0]))
+    return EnvSimulator(envs, seeds, derivatives)
 
 
 class ModelSimulator:
     """Runs of a model. Each follows the path that the environment takes from the same seed."""
 
-    def __init__(self, model: Model, seeds: Sequence[int | None]) -> None:
-        self.model = model
+    def __init__(self, model: Model, seeds: Sequence[int | None], limit: int | None = None) -> None:
+        self.model, self.limit = model, limit
         self.rngs = [np.random.default_rng(seed) for seed in seeds]
         self.position = 0
         self.reset()
@@ -106,9 +139,25 @@ class ModelSimulator:
     def reset(self) -> None:
         """Start new episodes, without reseeding."""
         self.state = np.vstack([self.model.initial_states(rng, 1) for rng in self.rngs])
+        self._episode_start = self.position
 
     def run(self, policy: Policy, steps: int) -> list[Transitions]:
-        """Return the next ``steps`` transitions of each run."""
+        """Return the next ``steps`` transitions of each run, with a reset at each time limit."""
+        if not self.limit:
+            return self._unbroken(policy, steps)
+        model, pieces = self.model, []
+        steps = _checked_steps(steps, len(self.rngs), model.state_size, model.action_size)
+        stop = self.position + steps
+        while self.position < stop:
+            end = self._episode_start + self.limit
+            pieces.append(self._unbroken(policy, min(end, stop) - self.position))
+            if self.position == end:
+                for path in pieces[-1]:
+                    path.truncated[-1] = True
+                self.reset()
+        return [_joined(paths) for paths in zip(*pieces, strict=True)]
+
+    def _unbroken(self, policy: Policy, steps: int) -> list[Transitions]:
         states, actions, info = self.advance(policy, steps)
         paths = []
         for run, path in enumerate(states):
@@ -129,11 +178,11 @@ class ModelSimulator:
         states[:, 0] = self.state
         actions = np.empty((runs, steps, model.action_size))
         info = model.empty_info(runs, steps)
-        if isinstance(policy, CompiledPolicy):
+        if isinstance(model, CompiledModel) and isinstance(policy, CompiledPolicy):
             sized = policy._for_size(model.state_size)
             scalar = model.state_size == model.action_size == 1
             slope = np.empty((model.action_size, model.state_size))
-            _closed_loop_kernel(model.transition, sized._act, scalar)(
+            _closed_loop_kernel(model.compiled, sized._act, scalar)(
                 model.parameters, sized._parameters, noise, states, actions, slope, *info.values()
             )
         else:
@@ -236,8 +285,7 @@ class EnvSimulator:
 @contextlib.contextmanager
 def _without_time_limits(envs: Sequence[gym.Env[Any, Any]]) -> Iterator[None]:
     """Lift the time limits of built-in problems, and leave any other wrapper's truncation be."""
-    builtin = [env for env in envs if isinstance(env.unwrapped, ModelEnv)]
-    limits = [w for env in builtin for w in layers(env) if isinstance(w, gym.wrappers.TimeLimit)]
+    limits = [limit for env in envs if _lifts_time_limit(env) for limit in _time_limits(env)]
     lengths = [limit._max_episode_steps for limit in limits]
     for limit in limits:
         limit._max_episode_steps = 2**62
@@ -254,6 +302,12 @@ def _require_action_size(actions: Array, action_size: int) -> None:
             f"The policy gives {actions.shape[-1]} action coordinates, and the environment takes "
             f"{action_size}."
         )
+
+
+def _joined(paths: Sequence[Transitions]) -> Transitions:
+    *arrays, infos = zip(*paths, strict=True)
+    info = {key: np.concatenate([each[key] for each in infos]) for key in infos[0]}
+    return Transitions._make([*map(np.concatenate, arrays), info])
 
 
 def _stack(log: list[tuple[Any, ...]]) -> Transitions:

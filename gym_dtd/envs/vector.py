@@ -1,8 +1,9 @@
-"""A model as a Gymnasium vector environment: one compiled call steps all copies."""
+"""A model as a Gymnasium vector environment: one call steps all copies."""
 
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
@@ -11,8 +12,8 @@ from numpy.typing import NDArray
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd.envs import rendering
-from gym_dtd.envs.env import ModelEnv, diverged
-from gym_dtd.envs.model import Model
+from gym_dtd.envs.env import ModelEnv
+from gym_dtd.envs.model import Model, diverged
 
 Mask = NDArray[np.bool_]
 
@@ -50,15 +51,19 @@ class ModelVectorEnv(VectorEnv[Array, Array, Any]):
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        if np.ndim(seed):
-            seed = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
-        super().reset(seed=seed)
+        seeds = list(seed) if np.ndim(seed) else [seed] * self.num_envs
+        if len(seeds) != self.num_envs:
+            raise ValueError(f"seed must be one number or {self.num_envs} of them, got {seed!r}.")
+        seeded = np.not_equal(seeds, None)  # type: ignore[call-overload]
         chosen = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, got {chosen!r}.")
+        if np.ndim(seed) and seeded.any():  # A copy with no seed carries on from the old stream.
+            entropy = [self.np_random.integers(2**63) if each is None else each for each in seeds]
+            seed = int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0])
+        super().reset(seed=seed if seeded.any() else None)
         self._restart(chosen, options)
-        if seed is not None:
-            self._position[chosen] = 0
+        self._position[chosen & seeded] = 0
         return self.state.copy(), {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Mask, Mask, dict[str, Any]]:
@@ -121,6 +126,35 @@ def _masked(values: dict[str, Array], present: Mask) -> dict[str, Any]:
         for value in values.values():
             value[~present] = 0.0
     return values | {f"_{key}": present.copy() for key in values}
+
+
+def model_env(
+    model: Model,
+    *,
+    max_episode_steps: int | None = None,
+    num_envs: int | None = None,
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    render_mode: str | None = None,
+) -> Any:
+    """Return a Gymnasium environment that steps ``model`` and fills the info contract.
+
+    ``reset(options={"state": x})`` chooses its first state.
+
+    Args:
+        model: the problem.
+        max_episode_steps: a time limit. Without one, an episode never ends.
+        num_envs: makes it a vector environment, in which one call steps all copies.
+        autoreset_mode: that of the vector environment.
+        render_mode: ``"rgb_array"`` draws the state.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an instance of a subclass of Model, got {model!r}.")
+    if num_envs is not None:
+        return ModelVectorEnv(model, num_envs, max_episode_steps, autoreset_mode, render_mode)
+    env = ModelEnv(model, render_mode)
+    if max_episode_steps is None:
+        return env
+    return gym.wrappers.TimeLimit(env, _checks.count("max_episode_steps", max_episode_steps))
 
 
 def vectorised(single: Callable[..., ModelEnv]) -> Callable[..., ModelVectorEnv]:

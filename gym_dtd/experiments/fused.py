@@ -22,6 +22,7 @@ from gym_dtd.agents.critics.recursion import (
     step_formula,
 )
 from gym_dtd.bases import PowerBasis
+from gym_dtd.envs.compiled import CompiledModel
 from gym_dtd.envs.contract import chain_rule
 from gym_dtd.envs.model import Model
 from gym_dtd.policies import CompiledPolicy, Policy
@@ -30,7 +31,7 @@ from gym_dtd.policies import CompiledPolicy, Policy
 def can_fuse(model: Model | None, policy: Policy, critics: Iterable[Critic]) -> bool:
     """Whether ``advance_fused`` handles this study."""
     return (
-        model is not None
+        isinstance(model, CompiledModel)
         and model.state_size == model.action_size == 1
         and isinstance(policy, CompiledPolicy)
         and all(
@@ -50,7 +51,7 @@ def advance_fused(simulator: Any, policy: Any, critics: list[Any], steps: int) -
     for critic in critics:
         basis, differential = critic.basis, critic._differential
         source = _simulated_step(
-            model.transition, policy._act, basis._formula, basis.powers.size, differential
+            model.compiled, policy._act, basis._formula, basis.powers.size, differential
         )
         path = np.full(MEMORY, start[0, 0])  # The state, and the least and greatest so far.
         data = model.parameters, policy._parameters, noise

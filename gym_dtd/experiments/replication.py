@@ -17,16 +17,19 @@ from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.steps.batch import path_batch
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.simulation import (
+    EnvLike,
     EnvSimulator,
     ModelSimulator,
     as_env,
+    is_compiled,
     model_of,
     open_loop,
     simulator,
     step_width,
+    time_limit,
 )
 from gym_dtd.experiments.fused import advance_fused, can_fuse
-from gym_dtd.policies import CompiledPolicy, Policy
+from gym_dtd.policies import Policy
 
 MAX_RUNS = 10**7
 
@@ -38,7 +41,7 @@ _NUMBERS_IN_MEMORY = 2**23
 
 
 def replicate(
-    env: gym.Env[Any, Any] | str | Callable[[], gym.Env[Any, Any]],
+    env: EnvLike,
     critics: Mapping[str, Critic],
     *,
     policy: Policy | None = None,
@@ -101,8 +104,11 @@ class Replication:
             self._model.require_stable(self._policy, max(c.gamma for c in critics.values()))
             if self._model.noise.length and self.runs > 1:
                 raise ValueError("Runs of a replayed array are all the same. Use runs=1.")
-        self._is_compiled = bool(self._model) and isinstance(self._policy, CompiledPolicy)
-        self._is_fused = can_fuse(self._model, self._policy, self._critics.values())
+        self._limit = time_limit(self._env)
+        self._is_compiled = is_compiled(self._model, self._policy)
+        self._is_fused = not self._limit and can_fuse(
+            self._model, self._policy, self._critics.values()
+        )
 
         size = math.prod(given.observation_space.shape or ())
         with np.errstate(all="ignore"):
@@ -162,7 +168,7 @@ class Replication:
         records: list[dict[str, list[ArrayLike]]] = [{n: [] for n in self._critics} for _ in seeds]
         source: ModelSimulator | EnvSimulator
         if self._model:
-            source = ModelSimulator(self._model, seeds)
+            source = ModelSimulator(self._model, seeds, self._limit)
         else:
             derivatives = any(critic._differential for critic in teams[0])
             source = EnvSimulator([self._new_env() for _ in seeds], seeds, derivatives)
@@ -186,7 +192,7 @@ class Replication:
     def _advance(
         self, source: ModelSimulator | EnvSimulator, teams: list[list[Critic]], steps: int
     ) -> None:
-        if isinstance(source, EnvSimulator):
+        if isinstance(source, EnvSimulator) or self._limit:
             for team, path in zip(teams, source.run(self._policy, steps), strict=True):
                 for critic in team:
                     critic.fit(*path)

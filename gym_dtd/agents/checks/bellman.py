@@ -1,12 +1,11 @@
 """The Bellman error of a fitted critic, and the control variate that it gives.
 
-Both need ``Ph(x) = E[h(x') | x]``, which is computed from the model by quadrature over its noise.
+Both need ``Ph(x) = E[h(x') | x]``, a mean over the noise of the environment's model.
 """
 
 import math
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,7 +15,7 @@ from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.critics.solution import Interval, interval
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.model import Model
-from gym_dtd.envs.simulation import as_env, model_of, open_loop
+from gym_dtd.envs.simulation import EnvLike, as_env, model_of, open_loop
 from gym_dtd.policies import ConstantPolicy, Policy
 
 _BATCHES = 32
@@ -41,18 +40,20 @@ def batch_means(series: Array) -> Estimate:
     return Estimate(float(series.mean()), stderr, len(means) - 1)
 
 
-def bellman_error(critic: Critic, env: gym.Env[Any, Any] | str, x: ArrayLike) -> Array:
+def bellman_error(critic: Critic, env: EnvLike, x: ArrayLike) -> Array:
     """Return ``c + γ Ph − h``, less η for average cost, at states (…, ℓ). The shape is (…).
 
-    It is zero everywhere if, and only if, the critic is exact. ``env`` must be built in.
+    It is zero everywhere if, and only if, the critic is exact. ``env`` must have a model. Noise
+    with no quadrature is sampled 4,096 times for each state, which leaves an error of 1/64 of the
+    standard deviation of ``c + γ h(x')``.
     """
     model, policy = _model_and_policy(critic, env)
     rows, leading = _checks.states(_checks.finite("x", x), model.state_size, model)
-    errors = corrected_costs(critic, model, policy, rows).reshape(leading)
+    errors = corrected_costs(critic, model, policy, rows, samples=4096).reshape(leading)
     return errors - critic.average_cost if critic.gamma == 1 else errors
 
 
-def control_variate_cost(critic: Critic, env: gym.Env[Any, Any] | str, obs: ArrayLike) -> Estimate:
+def control_variate_cost(critic: Critic, env: EnvLike, obs: ArrayLike) -> Estimate:
     """Estimate the average cost by the mean of ``c + Ph − h`` along the path ``obs`` (T, ℓ).
 
     ``Ph − h`` has mean zero in steady state whatever h is. The better h, the less the variance.
@@ -68,7 +69,12 @@ def control_variate_cost(critic: Critic, env: gym.Env[Any, Any] | str, obs: Arra
 
 
 def corrected_costs(
-    critic: Critic, model: Model, policy: Policy, states: Array, gamma: float | None = None
+    critic: Critic,
+    model: Model,
+    policy: Policy,
+    states: Array,
+    gamma: float | None = None,
+    samples: int = 64,
 ) -> Array:
     """Return ``c + γ Ph − h`` at states (N, ℓ). γ is the critic's unless it is given."""
     gamma = critic.gamma if gamma is None else gamma
@@ -76,7 +82,7 @@ def corrected_costs(
     def target(x: Array, info: dict[str, Array]) -> Array:
         return info["cost"] + gamma * critic.value(x)
 
-    return model.expectation(target, states, policy(states)) - critic.value(states)
+    return model.expectation(target, states, policy(states), samples) - critic.value(states)
 
 
 def _model_and_policy(critic: Critic, env: Any) -> tuple[Model, Policy]:
@@ -90,6 +96,7 @@ def _model_and_policy(critic: Critic, env: Any) -> tuple[Model, Policy]:
     if model is None:
         raise ValueError(
             f"This needs the distribution of the next state, which {env} does not give. Pass a "
-            "built-in environment, or use critic.average_cost_interval() and diagnose()."
+            "Model, a built-in problem or an autodiff_env, with no wrapper that alters it, or use "
+            "critic.average_cost_interval() and diagnose()."
         )
     return model, policy

@@ -11,12 +11,11 @@ import numpy as np
 from gym_dtd._checks import Array
 from gym_dtd.agents.checks.bellman import Estimate, batch_means, corrected_costs
 from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.grad_lstd import FiniteDifferenceLSTD
 from gym_dtd.envs.contract import Transitions
-from gym_dtd.envs.linear import LinearModel
 from gym_dtd.envs.model import Model
-from gym_dtd.envs.simulation import model_of, simulator
-from gym_dtd.envs.speed_scaling import SpeedScalingModel
-from gym_dtd.policies import Policy
+from gym_dtd.envs.simulation import model_of, simulator, time_limit
+from gym_dtd.policies import ConstantPolicy, Policy
 
 Episode = tuple[Transitions, slice]
 
@@ -41,16 +40,33 @@ class Evaluation:
         model = model_of(env)
         if model:
             model.require_stable(policy, gamma)
-        # Ph needs independent noise, and helps only where a basis fits h closely.
-        smooth = isinstance(model, LinearModel | SpeedScalingModel) and not model.noise.length
-        self._model = model if smooth else None
-        self.has_control_variate, self.is_replay = smooth, bool(model and model.noise.length)
+        self.is_replay = bool(model and model.noise.length)
+        # Ph needs one unbroken path of independent noise. It helps only where a basis fits h
+        # closely, as a greedy step assumes too.
+        self.has_control_variate = bool(
+            model
+            and type(model).greedy is not Model.greedy
+            and not self.is_replay
+            and not time_limit(env)
+        )
+        self._model = model if self.has_control_variate else None
         self.path = simulator([env], [seed]).run(policy, steps)[0]
 
     @functools.cached_property
     def critic(self) -> Critic:
         """The critic, fitted to the run."""
         return self.new_critic(self.policy).fit(*self.path)
+
+    def gradient(self, x: Array, chain: Transitions | None = None) -> Array:
+        """Return ∇h at states (N, ℓ): of the policy, or of an uncontrolled ``chain``."""
+        if chain is None:
+            return self.critic.gradient(x)
+        critic = self.new_critic(ConstantPolicy(chain.action[0]))
+        if isinstance(critic, FiniteDifferenceLSTD):
+            raise ValueError(
+                "FiniteDifferenceLSTD needs a lattice, and a replay has none. Use GradLSTD."
+            )
+        return critic.fit(*chain).gradient(x)
 
     @functools.cached_property
     def cost(self) -> Estimate:

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Box
 
 from gym_dtd import _checks
 from gym_dtd._checks import UnstableError
 from gym_dtd.agents.control.evaluation import Evaluation
-from gym_dtd.agents.control.improvement import Family, improvement_rule
+from gym_dtd.agents.control.improvement import gradient_step
 from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.critics.grad_lstd import GradLSTD
 from gym_dtd.agents.critics.solution import Interval
 from gym_dtd.bases import Basis, PowerBasis, as_basis
-from gym_dtd.envs.simulation import as_env
+from gym_dtd.envs.model import Family
+from gym_dtd.envs.simulation import EnvLike, as_env, model_of
 from gym_dtd.policies import Policy, as_policy
 
 FEWEST_STEPS = 10
@@ -56,7 +56,7 @@ class Result:
 
 
 def policy_iteration(
-    env: gym.Env[Any, Any] | str,
+    env: EnvLike,
     policy: Policy,
     basis: Basis,
     *,
@@ -71,7 +71,7 @@ def policy_iteration(
     """Improve ``policy``, and never return one that measured worse.
 
     Args:
-        env: a built-in environment, or any that fills the info contract.
+        env: a model, or any environment that fills the info contract.
         policy: where to start. Its closed loop must be stable.
         basis: the critic's features. On replayed arrivals they are features of ``x − u``.
         iterations: the number of improvements.
@@ -83,6 +83,9 @@ def policy_iteration(
         callback: called with the result so far, after the start and after each iteration.
     """
     env, policy, basis = as_env(env), as_policy(policy), as_basis(basis)
+    model, space = model_of(env), env.action_space
+    if not isinstance(space, Box):
+        raise TypeError(f"Policy iteration needs Box actions, got {space}.")
     iterations = _checks.count("iterations", iterations, 0)
     steps = _checks.count("steps", steps, FEWEST_STEPS)
     if not callable(critic):
@@ -101,10 +104,13 @@ def policy_iteration(
     def evaluate(policy: Policy) -> Evaluation:
         return Evaluation(env, policy, new_critic, gamma, steps, run_seed)
 
+    def improve(current: Evaluation) -> Family:
+        return (model and model.greedy(current)) or gradient_step(space, current)
+
     # Making a critic also checks its settings. Only ∇-LSTD supplies its own constant.
     if not new_critic(policy)._differential and gamma < 1:
         basis += PowerBasis([0])
-    improve, rng = improvement_rule(env), np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     run_seed = int(rng.integers(2**32))
     current, step, is_settled = evaluate(policy), 1.0, False
     history: list[Iteration] = []

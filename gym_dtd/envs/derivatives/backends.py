@@ -4,6 +4,9 @@ Both work in float64 on NumPy arrays with a leading axis of N transitions. A poi
 followed by the action, and its value is the next state followed by the cost.
 """
 
+import contextlib
+import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +17,8 @@ from gym_dtd._extras import require
 
 Formula = Callable[..., Any]
 
+_TORCH_GENERATOR = threading.Lock()
+
 
 class Backend:
     """``dynamics(x, u, n)`` and ``cost(x, u, n)``, for states with ``size`` coordinates."""
@@ -21,9 +26,17 @@ class Backend:
     def __init__(self, dynamics: Formula, cost: Formula, size: int) -> None:
         self.dynamics, self.cost, self.size = dynamics, cost, size
 
-    def sample(self, noise: Formula, seed: int, count: int) -> Array:
-        """Return ``count`` draws of ``noise``, stacked."""
+    def sample(self, noise: Formula, rng: np.random.Generator, count: int) -> Array:
+        """Return ``count`` draws of ``noise``, stacked. Each has a seed of its own from ``rng``."""
         raise NotImplementedError
+
+    def noise_size(self, noise: Formula) -> int:
+        """Return the length of a draw of ``noise``."""
+        return self.sample(noise, np.random.default_rng(0), 1).size
+
+    def trace(self, action_size: int, noise_size: int) -> bool:
+        """Check the functions' shapes without running them, and return whether that is possible."""
+        return False
 
     def values(self, points: Array, noise: Array) -> Array:
         """Return the values (N, ℓ + 1)."""
@@ -54,19 +67,19 @@ class Backend:
 
 
 class Torch(Backend):
-    """Eager torch. One transition is not batched, so its functions may branch in Python."""
+    """Eager torch. Functions that branch in Python cannot be batched, and run row by row."""
 
-    def sample(self, noise: Formula, seed: int, count: int) -> Array:
+    def sample(self, noise: Formula, rng: np.random.Generator, count: int) -> Array:
         torch = require("torch", "sb3")
-        # torch.distributions can only use the global generator, so borrow that one.
-        generator = torch.default_generator
-        saved = generator.get_state()
-        try:
-            generator.manual_seed(seed)
-            with torch.no_grad():
-                return np.array([torch.as_tensor(noise(generator)).numpy() for _ in range(count)])
-        finally:
-            generator.set_state(saved)
+        # torch.distributions can only use the global generator, so threads borrow it in turn.
+        generator, seeds = torch.default_generator, rng.integers(2**63, size=count).tolist()
+        with _TORCH_GENERATOR, torch.no_grad():
+            saved = generator.get_state()
+            try:
+                draws = [torch.as_tensor(noise(generator.manual_seed(seed))) for seed in seeds]
+                return torch.stack(draws).numpy()
+            finally:
+                generator.set_state(saved)
 
     def values(self, points: Array, noise: Array) -> Array:
         torch = require("torch", "sb3")
@@ -92,14 +105,14 @@ class Torch(Backend):
             return torch.cat(self._outputs(point, draw, torch.Tensor)).double()
 
         draws = torch.tensor(noise)
+        if len(points) > 1:
+            with contextlib.suppress(RuntimeError):
+                return torch.vmap(value)(points, draws)
         try:
-            if len(points) == 1:
-                return value(points[0], draws[0])[None]
-            return torch.vmap(value)(points, draws)
+            return torch.stack([value(*row) for row in zip(points, draws, strict=True)])
         except RuntimeError as error:
             error.add_note(
-                "x, u and n are float64 tensors, so make matrices with dtype=torch.float64. In a "
-                "vector environment, branch with torch.where. Draw random numbers only in noise."
+                "x, u and n are float64 tensors: make matrices with dtype=torch.float64."
             )
             raise
 
@@ -111,27 +124,43 @@ class Jax(Backend):
         super().__init__(dynamics, cost, size)
         jax = require("jax", "jax")
 
-        def value(point: Any, draw: Any) -> Any:
-            return jax.numpy.concatenate(self._outputs(point, draw, jax.Array))
+        def sample(noise: Formula, seeds: Any) -> Any:
+            return jax.vmap(lambda seed: noise(jax.random.split(jax.random.key(seed), 1)[0]))(seeds)
 
-        def sample(noise: Formula, seed: int, count: int) -> Any:
-            return jax.vmap(noise)(jax.random.split(jax.random.key(seed), count))
+        self._sample = jax.jit(sample, static_argnums=0)
+        self._values = jax.jit(jax.vmap(self.value))
+        self._jacobians = jax.jit(jax.vmap(jax.jacrev(self.value)))
 
-        self._sample = jax.jit(sample, static_argnums=(0, 2))
-        self._values = jax.jit(jax.vmap(value))
-        self._jacobians = jax.jit(jax.vmap(jax.jacrev(value)))
+    def value(self, point: Any, draw: Any) -> Any:
+        """Return the value (ℓ + 1,) of one point, as a pure JAX function."""
+        jax = require("jax", "jax")
+        return jax.numpy.concatenate(self._outputs(point, draw, jax.Array))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Jax, (self.dynamics, self.cost, self.size)
 
-    def sample(self, noise: Formula, seed: int, count: int) -> Array:
-        return _in_float64(self._sample, noise, seed, count)
+    def sample(self, noise: Formula, rng: np.random.Generator, count: int) -> Array:
+        return _in_float64(self._sample, noise, rng.integers(2**63, size=count))
+
+    def noise_size(self, noise: Formula) -> int:
+        jax = require("jax", "jax")
+        return math.prod(_traced(lambda: jax.numpy.asarray(noise(jax.random.key(0)))).shape)
+
+    def trace(self, action_size: int, noise_size: int) -> bool:
+        _traced(self.value, np.zeros(self.size + action_size), np.zeros(noise_size))
+        return True
 
     def values(self, points: Array, noise: Array) -> Array:
         return _in_float64(self._values, points, noise)
 
     def jacobians(self, points: Array, noise: Array) -> Array:
         return _in_float64(self._jacobians, points, noise)
+
+
+def _traced(function: Formula, *arguments: Array) -> Any:
+    jax = require("jax", "jax")
+    with jax.enable_x64(True):
+        return jax.eval_shape(function, *arguments)
 
 
 def _in_float64(function: Formula, *arguments: Any) -> Array:

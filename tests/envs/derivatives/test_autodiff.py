@@ -175,5 +175,5 @@ def test_refusals():
         rollout(simple(lambda x, u, n: 1e10 * x), steps=20)
     env = simple(same)
     env.reset()
-    with pytest.raises(ValueError, match=r"each action \(1,\)"):
+    with pytest.raises(ValueError, match=r"action must have shape \(1,\)"):
         env.step(np.zeros(2))
