@@ -18,6 +18,7 @@ from .bases import RandomFourierBasis as RandomFourierBasis
 from .bases import RBFBasis as RBFBasis
 from .envs.closed_loop import ClosedLoop as ClosedLoop
 from .envs.compiled import CompiledModel as CompiledModel
+from .envs.context import ContextEnv as ContextEnv
 from .envs.derivatives.autodiff import autodiff_env as autodiff_env
 from .envs.derivatives.checker import check_derivatives as check_derivatives
 from .envs.derivatives.estimation import estimate_derivatives as estimate_derivatives

@@ -1,6 +1,7 @@
 """Tables whose columns have types: Parquet, JSON and NumPy files. Nothing is unpickled."""
 
 import io
+import re
 from tokenize import TokenError
 
 import numpy as np
@@ -46,6 +47,7 @@ class FrameTable:
 def from_json(data: bytes) -> FrameTable:
     """One object a line, or one array of objects."""
     limits.check(data.count(b"{"), limits.MAX_ROWS, "rows")
+    data = re.sub(rb'": ?NaN', b'": null', data)  # Python writes it, though JSON has no such value.
     if data.lstrip().startswith(b"["):
         data = pl.read_json(data, infer_schema_length=None).write_ndjson().encode()
     return FrameTable(pl.scan_ndjson(data, infer_schema_length=None))

@@ -121,6 +121,7 @@ REFUSED = {
     "Line 6: '-1' in column 'load' is negative": workbook(load=[*ROWS, [TIMES[0], -1]]),
     "Line 6: .* only one of them has a date": workbook(load=[*ROWS, [time(1), 1]]),
     "Row 2: '' in column 'n' is a missing": b'{"n": 1}\n{"m": "a"}\n',
+    "Row 1: '' in column 'n' is a missing": b'{"n": NaN}\n{"n": 1}\n',
     "Row 2: '1,234' .* three decimals": b'{"n": "5"}\n{"n": "1,234"}\n',
     "Row 601: 'many'": b'{"n": 1}\n' * 600 + b'{"n": "many"}\n',
     "'load' is empty": parquet(FRAME.with_columns(load=None)),
