@@ -130,7 +130,7 @@ class LinearPolicy(CompiledPolicy):
         self._state_size = matrix.shape[1] if given.ndim else None
 
     def _for_size(self, size: int) -> "LinearPolicy":
-        return self if self.gain.ndim or size == 1 else LinearPolicy(self.gain * np.eye(size))
+        return self if self.gain.ndim or size == 1 else _diagonal(float(self.gain), size)
 
     @staticmethod
     @formula
@@ -142,6 +142,11 @@ class LinearPolicy(CompiledPolicy):
                 total -= gain[i, j] * x[j]
                 jacobian[i, j] = -gain[i, j]
             u[i] = total
+
+
+@functools.lru_cache(maxsize=8)
+def _diagonal(gain: float, size: int) -> LinearPolicy:
+    return LinearPolicy(gain * np.eye(size))
 
 
 class ConstantPolicy(CompiledPolicy):

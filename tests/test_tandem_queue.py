@@ -2,11 +2,9 @@ import runpy
 from pathlib import Path
 
 import numpy as np
-import pytest
+from oracles import assert_within
 
 from gym_dtd import ConstantPolicy, LinearPolicy
-
-pytest.importorskip("jax")
 
 
 def average_costs(policy, weight, runs=200, steps=600, warm_up=100):
@@ -28,3 +26,6 @@ def test_the_learned_speeds_beat_proportional_and_fixed_speeds():
         saving = average_costs(rival, weight) - learned
         assert saving.mean() > 4 * saving.std() / np.sqrt(len(saving))
     assert example["diagnosis"].ok
+    estimate = example["estimate"]
+    error = np.hypot(estimate.stderr, learned.std() / np.sqrt(len(learned)))
+    assert_within(estimate.mean, learned.mean(), error)

@@ -196,14 +196,14 @@ class Model:
         """Write N transitions to ``outputs``. A clipped action has no effect on anything."""
         applied = np.minimum(np.maximum(u, self.action_low), self.action_high)
         self._call(x, applied, noise, outputs)
-        if self._batches_to_verify > 0 and (x[0] != x[-1]).any():
+        if not sum(np.vdot(output, output) for output in outputs) < MAX_MAGNITUDE**2:
+            _require_numbers(x, applied, outputs)
+        if self._batches_to_verify > 0 and len(x) > 1 and (x[0] != x[-1]).any():
             self._require_independent_rows(x, applied, noise, outputs)
             self._batches_to_verify -= 1
-        next_x, cost, _, a_u, _, c_u = outputs
-        if (largest := max(np.abs(next_x).max(), np.abs(cost).max())) >= MAX_MAGNITUDE:
-            raise diverged(largest)
-        a_u *= (applied == u)[:, None, :]
-        c_u *= applied == u
+        if np.count_nonzero(clipped := applied != u):
+            *_, a_u, _, c_u = outputs
+            a_u.swapaxes(1, 2)[clipped] = c_u[clipped] = 0.0
 
     def _call(self, x: Array, u: Array, noise: Array, outputs: Any) -> None:
         owner = f"{type(self).__name__}.transition"
@@ -220,13 +220,6 @@ class Model:
                     f"give {output.shape}. Index coordinates as x[:, i], and sum with axis=1."
                 )
             output[...] = value
-            if not np.isfinite(value).all():
-                row = np.argwhere(~np.isfinite(output))[0, 0]
-                raise ValueError(
-                    f"{name} must be finite, but at the state {x[row]} and the action {u[row]} it "
-                    f"is {output[row].tolist()}. Look for √, log or a division, even in an unused "
-                    "branch of where()."
-                )
 
     def _require_independent_rows(self, x: Array, u: Array, noise: Array, outputs: Any) -> None:
         """A sum over all rows, or a draw of its own, would otherwise pass unnoticed."""
@@ -245,6 +238,19 @@ def _bounds(name: str, space: Any) -> tuple[Array, Array]:
     if not is_continuous(space) or len(space.shape) != 1:
         raise TypeError(f"{name} must be a Box of floats with one axis, got {space!r}.")
     return space.low.astype(np.float64), space.high.astype(np.float64)
+
+
+def _require_numbers(x: Array, u: Array, outputs: Any) -> None:
+    """Raise if an output is not finite, or if the state or the cost has diverged."""
+    for name, output in zip(OUTPUTS, outputs, strict=True):
+        for row, *_ in np.argwhere(~np.isfinite(output))[:1]:
+            raise ValueError(
+                f"{name} must be finite, but at the state {x[row]} and the action {u[row]} it is "
+                f"{output[row].tolist()}. Look for √, log or a division, even in an unused branch "
+                "of where()."
+            )
+    if (largest := max(np.abs(output).max() for output in outputs[:2])) >= MAX_MAGNITUDE:
+        raise diverged(largest)
 
 
 def diverged(cost: float) -> UnstableError:
