@@ -56,6 +56,7 @@ class ClosedLoop(gym.Wrapper[Array, Array, Array, Array], RecordConstructorArgs)
         sent = (feedback + offset).astype(self.env.action_space.dtype)
         obs, reward, terminated, truncated, info = self.env.step(sent)
         self.last_obs = np.array(obs)
-        jacobian, gradient = close_loop(read_info(info, *slope.shape[::-1]), slope)
+        size = slope.shape[1] + np.size(info.get("hidden_state", ()))
+        jacobian, gradient = close_loop(read_info(info, size, len(slope)), slope)
         info = info | {"jacobian": jacobian, "cost_gradient": gradient}
         return obs, reward, terminated, truncated, info

@@ -164,6 +164,13 @@ def layers(env: Any) -> Iterator[Any]:
         yield env
 
 
+def is_onlooker(layer: Any) -> bool:
+    """Whether ``layer`` is a wrapper that is known only to count, record or draw."""
+    kind = type(layer)
+    ours = kind.__module__.startswith(("gymnasium.", "stable_baselines3."))
+    return ours and kind.__name__ in _ONLOOKERS
+
+
 def refuse_stale_wrappers(env: Any) -> None:
     """Raise if a wrapper changes observations, actions or rewards but leaves ``info`` as it was.
 
@@ -182,6 +189,10 @@ def refuse_stale_wrappers(env: Any) -> None:
             )
 
 
+_ONLOOKERS = frozenset(
+    "HumanRendering Monitor OrderEnforcing PassiveEnvChecker RecordEpisodeStatistics RecordVideo "  # noqa: SIM905
+    "RenderCollection TimeLimit".split()
+)
 _STALE_WRAPPERS = (
     gym.ObservationWrapper,
     gym.ActionWrapper,

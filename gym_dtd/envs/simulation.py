@@ -15,7 +15,7 @@ from gym_dtd._jit import Compiled, kernel
 from gym_dtd._parts import known_to_match
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.compiled import CompiledModel
-from gym_dtd.envs.contract import INFO_KEYS, Transitions, layers, refuse_stale_wrappers
+from gym_dtd.envs.contract import HIDDEN_KEYS, INFO_KEYS, Transitions, layers, refuse_stale_wrappers
 from gym_dtd.envs.env import ModelEnv
 from gym_dtd.envs.model import Model, diverged
 from gym_dtd.envs.vector import ModelVectorEnv
@@ -242,9 +242,9 @@ class EnvSimulator:
     ) -> None:
         if not isinstance(envs[0].observation_space, Box):
             raise TypeError(f"Observations must be a Box, got {envs[0].observation_space}.")
-        if derivatives:
-            refuse_stale_wrappers(envs[0])
-        self.envs, self.keys = envs, INFO_KEYS if derivatives else ()
+        for env in envs if derivatives else ():
+            refuse_stale_wrappers(env)
+        self.envs, self.keys = envs, (*INFO_KEYS, *HIDDEN_KEYS) if derivatives else ()
         self.state = np.array(
             [np.ravel(env.reset(seed=seed)[0]) for env, seed in zip(envs, seeds, strict=True)],
             float,
@@ -312,7 +312,7 @@ def _joined(paths: Sequence[Transitions]) -> Transitions:
 
 def _stack(log: list[tuple[Any, ...]]) -> Transitions:
     obs, action, next_obs, reward, terminated, truncated, infos = zip(*log, strict=True)
-    keys = [key for key in INFO_KEYS if all(key in info for info in infos)]
+    keys = [key for key in infos[0] if all(key in info for info in infos)]
     return Transitions(
         np.array(obs),
         np.array(action),

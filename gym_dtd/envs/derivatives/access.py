@@ -8,16 +8,10 @@ import gymnasium as gym
 import numpy as np
 
 from gym_dtd._checks import Array
-from gym_dtd.envs.contract import is_continuous, layers
+from gym_dtd.envs.contract import is_continuous, is_onlooker, layers
 
 Getter = Callable[[Any], Any]
 Setter = Callable[[Any, Array], object]
-
-# These only count, record or draw, so trial steps go round them.
-_ONLOOKERS = frozenset(
-    "HumanRendering Monitor OrderEnforcing PassiveEnvChecker RecordEpisodeStatistics RecordVideo "  # noqa: SIM905
-    "RenderCollection TimeLimit".split()
-)
 
 
 def require_boxes(env: Any) -> None:
@@ -37,17 +31,17 @@ def require_boxes(env: Any) -> None:
 
 def acting_layers(env: Any) -> list[Any]:
     """Return the layers of ``env`` that may affect a transition, from the outside in."""
-    return [
-        layer
-        for layer in layers(env)
-        if type(layer).__name__ not in _ONLOOKERS
-        or not type(layer).__module__.startswith(("gymnasium.", "stable_baselines3."))
-    ]
+    acting: list[Any] = []
+    for layer in layers(env):
+        # A wrapper outside a time limit may act on it, as a frame skip does by stopping early.
+        if not is_onlooker(layer) or (acting and isinstance(layer, gym.wrappers.TimeLimit)):
+            acting.append(layer)
+    return acting
 
 
-def observers(core: Any, get_state: Getter) -> list[Getter]:
+def observers(core: Any, get_state: Getter | None) -> list[Getter]:
     """Return the ways in which the observation may follow from the state, best first."""
-    ways = [get_state]
+    ways = [get_state] if get_state else []
     if any(
         kind.__module__ == "gymnasium.envs.classic_control.pendulum" for kind in type(core).mro()
     ):
@@ -65,11 +59,6 @@ def _observe_pendulum(env: Any) -> Array:
 
 def get_attribute(env: Any) -> Any:
     """The default ``get_state``."""
-    if getattr(env, "state", None) is None:
-        raise ValueError(
-            f"{type(env).__name__} has no attribute 'state'. Call reset() first, or pass "
-            "get_state(env), which returns the state as an array, and set_state(env, state)."
-        )
     return env.state
 
 

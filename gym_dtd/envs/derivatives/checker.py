@@ -4,7 +4,6 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
@@ -22,11 +21,15 @@ from gym_dtd.envs.derivatives.differences import (
     measure,
     nudge,
 )
+from gym_dtd.envs.derivatives.finite_differences import FiniteDifferences, without_derivatives
 from gym_dtd.envs.derivatives.probe import Probe
+from gym_dtd.envs.derivatives.sandbox import explore
 from gym_dtd.envs.simulation import as_env
 from gym_dtd.policies import Policy, as_policy
 
 _LARGEST_GUESS = 16
+# In MuJoCo, whose units are known, the noise of a one-sided difference.
+_NEGLIGIBLE_IN_SI = 1e-6
 
 
 def check_derivatives(
@@ -66,9 +69,10 @@ def check_derivatives(
         refuse_stale_wrappers(env)
         functions = (get_state, set_state, observe)
         if not any(functions):
-            known = (getattr(layer, "_state_functions", None) for layer in layers(env))
-            functions = next(filter(None, known), functions)
-        _check_env(Probe(env, *functions), policy and as_policy(policy), steps, rng, tolerance)
+            wrappers = [w for w in layers(env) if isinstance(w, FiniteDifferences)]
+            functions = wrappers[0].differentiator.probe.functions if wrappers else functions
+        probe = Probe(env, *functions, stated=True)
+        _check_env(env, probe, policy and as_policy(policy), steps, rng, tolerance)
     elif policy or get_state or set_state or observe:
         raise ValueError("policy, get_state, set_state and observe are for an environment.")
     else:
@@ -76,32 +80,42 @@ def check_derivatives(
 
 
 def _check_env(
-    probe: Probe, policy: Policy | None, steps: int, rng: np.random.Generator, tolerance: float
+    env: gym.Env[Any, Any],
+    probe: Probe,
+    policy: Policy | None,
+    steps: int,
+    rng: np.random.Generator,
+    tolerance: float,
 ) -> None:
-    env, scales, samples, ended = probe.env, Scales(), [], False
+    sandbox, scales, samples, ended, hidden = probe.sandbox, Scales(), [], False, None
     obs, _ = env.reset(seed=int(rng.integers(2**32)))
     for step in range(steps):
         if ended:
-            obs, _ = env.reset()
-        state = probe.state()
-        action = _explore(env.action_space, policy(np.ravel(obs)) if policy else None, state, rng)
-        with probe.trials() as trials:
-            point = np.append(state, action)
-            scales.add(point, trials.preview(point)[1])
-        frame = scales.frame(*probe.bounds(len(state)), SINGLE if probe.is_float32 else DOUBLE)
-        # Paths often rest exactly on a kink, such as an empty queue. Step off it.
-        point = nudge(point, frame, rng.uniform(1e-4, 1e-3), 1)
-        probe.place(point[: len(state)])
-        sent = point[len(state) :].astype(probe.action_dtype).reshape(env.action_space.shape or ())
-        with probe.trials() as trials:
-            point = np.append(trials.state, sent)
-            value = trials.preview(point)[0]
-            slopes, errors = measure(trials, point, value, frame, probe.is_float32)
+            obs, hidden = env.reset()[0], None
+        action = explore(sandbox.actions, policy(np.ravel(obs)) if policy else None, obs, rng)
+        with without_derivatives(env):
+            probe.prepare(action)
+            with probe.trials() as trials:
+                point = np.append(trials.state, action)
+                scales.add(point, trials.preview(point)[1])
+            _require_continued(sandbox.info, hidden, step)
+            frame = scales.frame(*probe.bounds(), SINGLE if sandbox.is_float32 else DOUBLE)
+            # Paths often rest exactly on a kink, such as an empty queue. Step off it.
+            state, action = np.split(
+                nudge(point, frame, rng.uniform(1e-4, 1e-3), 1), [frame.states]
+            )
+            trials.place(trials.with_active(state, trials.whole))
+            sent = action.astype(sandbox.action_dtype).reshape(sandbox.actions.shape)
+            with probe.trials() as trials:
+                point = np.append(trials.state, sent)
+                value = trials.preview(point)[0]
+                slopes, errors = measure(trials, point, value, frame, sandbox.is_float32)
         obs, reward, terminated, truncated, info = env.step(sent.copy())
-        trials.require_repeatable(sent, value, obs, reward)
-        ended, where = terminated or truncated, f"step {step} (state {trials.state}, action {sent})"
-        stated = _stated(info, float(reward), probe, where)
-        samples.append(_in_observations(stated, slopes, errors, frame, where))
+        with without_derivatives(env):
+            trials.require_repeatable(sent, value, obs, reward)
+        ended, where = terminated or truncated, f"step {step} (state {trials.whole}, action {sent})"
+        stated, hidden = _stated(info, float(reward), probe, where), info.get("next_hidden_state")
+        samples.append(_in_observations(probe, stated, slopes, errors, frame, where))
 
     size = probe.outputs
     head, tail = slice(size), slice(size, None)
@@ -118,7 +132,8 @@ def _check_env(
             rows,
             columns,
             is_cost=rows is tail,
-            is_float32=probe.is_float32,
+            is_rough=sandbox.is_float32 or sandbox.is_simulated,
+            negligible=_NEGLIGIBLE_IN_SI if sandbox.is_simulated else 0.0,
         )
     if not any(sample.measured[:, :size].any() for sample in samples):
         raise ValueError(
@@ -127,27 +142,21 @@ def _check_env(
         )
 
 
-def _explore(space: Any, action: Array | None, state: Array, rng: np.random.Generator) -> Array:
-    """Draw an action. Sizes vary widely, since most of a wide box may be clipped or unstable."""
-    assert isinstance(space, Box)
-    low, high = space.low.astype(float).ravel(), space.high.astype(float).ravel()
-    if action is not None and action.shape != low.shape:
-        raise ValueError(f"The policy gives shape {action.shape}, and actions have {low.shape}.")
-    typical = np.abs(state).max() or 1.0
-    reach = np.where(high - low < 1e30, high - low, 10 * typical)
-    if action is None:
-        centre = np.clip(0.0, low, high)
-        reach = np.minimum(reach, typical) if rng.random() < 0.5 else reach
-    else:
-        centre = np.clip(action, low, high)
-        reach = 0.01 * np.minimum(reach, typical + np.abs(centre))
-    reach = reach * min(1.0, 10 ** rng.uniform(-1.5, 0.5))
-    return rng.uniform(np.maximum(low, centre - reach), np.minimum(high, centre + reach))
+def _require_continued(info: dict[str, Any], hidden: Array | None, step: int) -> None:
+    """Raise unless a step starts from the hidden state at which the one before it ended."""
+    start = info.get("hidden_state")
+    if (start is None) != ("next_hidden_state" not in info):
+        raise ValueError("info must have both 'hidden_state' and 'next_hidden_state', or neither.")
+    if hidden is not None and not np.allclose(np.array(start, float), hidden, rtol=1e-6, atol=0):
+        raise ValueError(
+            f"info['hidden_state'] is {start} at step {step}, and the step before ended with "
+            f"{hidden}. It must be the hidden state at the start of the step."
+        )
 
 
 def _stated(info: dict[str, Any], reward: float, probe: Probe, where: str) -> Array:
     """Return ``∂(x', c)/∂(x, u)`` as ``info`` gives it."""
-    size, inputs = probe.outputs, probe.inputs
+    size, inputs = probe.outputs, probe.sandbox.actions.low.size
     if size != inputs and np.shape(info.get("action_jacobian", 0)) == (inputs, size):
         raise ValueError(
             f"info['action_jacobian'] has shape {(inputs, size)}, so it is transposed. Entry "
@@ -166,17 +175,21 @@ def _stated(info: dict[str, Any], reward: float, probe: Probe, where: str) -> Ar
 
 
 def _in_observations(
-    stated: Array, slopes: Array, errors: Array, frame: Frame, where: str
+    probe: Probe, stated: Array, slopes: Array, errors: Array, frame: Frame, where: str
 ) -> Sample:
     """Turn slopes by the state into slopes by the observation.
 
     Across the surface of possible observations any derivative is right, so keep the stated one.
     """
     rows, size = len(stated), frame.states
-    chart, chart_error = slopes[rows:, :size], errors[rows:, :size]
-    if not len(chart):
+    if probe.is_direct:
         return Sample(stated, slopes, errors, frame.scale, where)
-    own, inverse = stated[:, : rows - 1], left_inverse(np.nan_to_num(chart))
+    chart, chart_error = probe.chart_of(slopes), probe.chart_of(errors, known=0.0)
+    own, chart = stated[:, : rows - 1], np.nan_to_num(chart)
+    # Coordinates that merely repeat others, and that the stated derivatives ignore, stay out of it.
+    used = chart * own.any(axis=0)[:, None]
+    enough = np.linalg.matrix_rank(used) == np.linalg.matrix_rank(chart)
+    inverse = left_inverse(used if enough else chart)
     measured = own + (slopes[:rows, :size] - own @ chart) @ inverse
     error = (errors[:rows, :size] + np.abs(own) @ chart_error) @ np.abs(inverse)
     scale, tangent = np.abs(chart) @ frame.scale[:size], np.eye(stated.shape[1])

@@ -27,10 +27,14 @@ def compare(
     columns: slice,
     *,
     is_cost: bool = False,
-    is_float32: bool = False,
+    is_rough: bool = False,
     transposed: bool = False,
+    negligible: float = 0.0,
 ) -> None:
-    """Raise if a block of the Jacobians is wrong, or was never measured well enough to tell."""
+    """Raise if a block of the Jacobians is wrong, or was never measured well enough to tell.
+
+    Where the units are known, a difference under ``negligible`` does not count.
+    """
     if not samples:
         raise ValueError("states is empty, so nothing was checked.")
     stated, measured, error, scale = (np.array([s[i] for s in samples]) for i in range(4))
@@ -38,8 +42,8 @@ def compare(
     # An entry is small or large beside the others of its output.
     size = np.fmax.reduce(np.abs(measured) * scale, axis=2, keepdims=True, initial=0)
     size = np.maximum(size, 0.1 * np.median(size, axis=0)) / scale
-    allowed = 3 * error + tolerance * (np.abs(measured) + 0.1 * size)
-    known = error <= 0.01 * (size + np.abs(np.nan_to_num(stated)))
+    allowed = 3 * error + tolerance * (np.abs(measured) + 0.1 * size) + negligible
+    known = error <= 0.01 * (size + np.abs(np.nan_to_num(stated))) + negligible
     known |= (measured == 0) & (stated == 0) & np.isfinite(error) & (size == 0)
     stated, measured, allowed, known = (
         a[:, rows, columns] for a in (stated, measured, allowed, known)
@@ -56,7 +60,7 @@ def compare(
 
     excess = np.abs(stated - measured) - allowed
     wrong = known & ~(excess <= 0)
-    if is_float32:  # Stated derivatives may rest on float32 too, and be a little off near a kink.
+    if is_rough:  # Stated derivatives may be differences too, and a little off near a kink.
         wrong &= (excess > 0.01 * size[:, rows, columns]) | (wrong.mean(axis=0) > 0.1)
     if wrong.any():
         at, row, column = np.argwhere(wrong)[0].tolist()

@@ -229,12 +229,14 @@ def contract_info(reward: Any, by_state: Array, by_action: Array) -> dict[str, A
 
 def left_inverse(chart: Array) -> Array:
     """Return the pseudo-inverse of ``∂x/∂s`` (ℓ, k), whatever the units of s."""
+    from scipy.linalg import lapack
+
     lengths = np.sqrt((chart * chart).sum(axis=0))
     lengths[lengths == 0] = 1.0
     unit = chart / lengths
-    gram = unit.T @ unit
-    if np.abs(gram - np.eye(len(gram))).max() < 1e-12:  # The usual case, and much quicker.
-        return unit.T / lengths[:, None]
+    _, solution, failed = lapack.dposv(unit.T @ unit, unit.T)
+    if not failed and np.vdot(solution, solution) < 1e6:  # The usual case, and much quicker.
+        return solution / lengths[:, None]
     return np.linalg.pinv(unit, 1e-7) / lengths[:, None]
 
 

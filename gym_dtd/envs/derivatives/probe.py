@@ -1,7 +1,6 @@
 """Trial steps of an environment from other states, with the same noise, leaving no trace."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,21 +8,17 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 
-from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd.envs.closed_loop import ClosedLoop
-from gym_dtd.envs.derivatives.access import (
-    Getter,
-    Setter,
-    acting_layers,
-    get_attribute,
-    observers,
-    require_boxes,
-    set_attribute,
-)
-from gym_dtd.envs.derivatives.differences import left_inverse
-from gym_dtd.envs.derivatives.snapshot import Snapshot, global_random_states
+from gym_dtd.envs.derivatives import discovery, physics, variables
+from gym_dtd.envs.derivatives.access import Getter, Setter, observers
+from gym_dtd.envs.derivatives.chart import Chart, Survey
+from gym_dtd.envs.derivatives.discovery import Moment
+from gym_dtd.envs.derivatives.sandbox import REFUSALS, Sandbox
+from gym_dtd.envs.derivatives.snapshot import Apparatus, Snapshot
+from gym_dtd.envs.derivatives.variables import Path
 
+# Trials would find most of these out too, but only at the first step.
 _WITH_MEMORY = (
     gym.wrappers.Autoreset,
     gym.wrappers.DelayObservation,
@@ -31,15 +26,18 @@ _WITH_MEMORY = (
     gym.wrappers.NormalizeObservation,
     gym.wrappers.NormalizeReward,
 )
-# Saving the global generators is slow, so it stops if this many steps have not used them.
-_WATCHED_STEPS = 50
 
 
-class Probe:
-    """One transition as a function of ``point``, which is the state s followed by the action.
+class Probe(Apparatus):
+    """One transition as a function of ``point``: the state's active coordinates, then the action.
 
-    Its value is the next observation and the cost, followed by the observation at s unless that
-    is s itself. ``get_state``, ``set_state`` and ``observe`` take the unwrapped environment.
+    Its value has these parts, of which the last two may be empty:
+        z', which is the next observation and the next hidden state, and the cost;
+        the next state, which shows whether the chart still holds;
+        the rows of the observation at the start that the observer gives.
+
+    With ``stated``, it is to check an environment's own derivatives, so the hidden state is the
+    one in ``info``. With ``full_state``, all of the state is hidden, and no chart is needed.
     """
 
     def __init__(
@@ -48,211 +46,242 @@ class Probe:
         get_state: Getter | None = None,
         set_state: Setter | None = None,
         observe: Getter | None = None,
+        *,
+        stated: bool = False,
+        full_state: bool = False,
     ) -> None:
-        require_boxes(env)
+        self.sandbox = Sandbox(env, stated)
         for name, given in ("get_state", get_state), ("set_state", set_state), ("observe", observe):
             if given is not None and not callable(given):
                 raise TypeError(f"{name} must be a function of the environment, got {given!r}.")
         if (get_state is None) != (set_state is None):
             raise TypeError("Pass both get_state(env) and set_state(env, state), or neither.")
-        self.core, self.env = env.unwrapped, env
-        self.layers = acting_layers(env)
-        for layer in self.layers:
+        for layer in self.sandbox.layers:
             if isinstance(layer, _WITH_MEMORY):
-                raise ValueError(
-                    f"The wrapper {type(layer).__name__} has a memory, so a step is no longer a "
-                    f"function of the state and the action. Remove {type(layer).__name__}."
-                )
-        kinds = (gym.ObservationWrapper, ClosedLoop)
-        self.viewers = [layer for layer in self.layers[::-1] if isinstance(layer, kinds)]
-        self.get_state, self.set_state = get_state or get_attribute, set_state or set_attribute
-        # Ways to compute the observation, best first. Those that prove wrong are dropped.
-        self.observers = [observe] if observe else observers(self.core, self.get_state)
-        self.outputs = math.prod(env.observation_space.shape or ())
-        self.inputs = math.prod(env.action_space.shape or ())
-        self.action_dtype: Any = np.float64
-        self.calls = self.quiet_steps = 0
-        self.uses_global_generators = self.is_float32 = False
+                raise discovery.has_memory(layer)
+        self.functions, self.full_state = (get_state, set_state, observe), full_state
+        self.given: set[Path] = set()
+        self.is_ready = False
 
-    def state(self) -> Array:
-        """Return the state s, flat."""
-        return _checks.floats("The state", self.get_state(self.core)).flatten()
+    @contextlib.contextmanager
+    def resetting(self) -> Iterator[None]:
+        """Note what a reset changes. That tells an episode's goal from a constant of the model."""
+        layers = [] if self.is_ready else self.sandbox.layers
+        before = variables.find(layers)
+        yield
+        self.given |= variables.changed(before, variables.find(layers))
 
-    def place(self, state: Array) -> Any:
-        """Move the environment to ``state``, and return the observation there."""
-        self.set_state(self.core, state.copy())
-        return self._observation()
-
-    def bounds(self, size: int) -> tuple[Array, Array]:
-        """Return the lowest and the highest point, for ``size`` state coordinates."""
-        states, actions = self.core.observation_space, self.env.action_space
-        assert isinstance(actions, Box)
-        low, high = np.full(size, -np.inf), np.full(size, np.inf)
-        if self.observers[0] is self.get_state and isinstance(states, Box):
-            low, high = states.low.ravel(), states.high.ravel()
-        low, high = np.append(low, actions.low), np.append(high, actions.high)
-        return low.astype(float), high.astype(float)
+    def prepare(self, action: Array) -> None:
+        """Find the state and the chart, unless that is done, by trial steps from here."""
+        if self.is_ready:
+            return
+        sandbox, rng = self.sandbox, np.random.default_rng(0)
+        get_state, set_state, _ = self.functions
+        with sandbox.opened() as snapshot:
+            sandbox.learn_types(snapshot, action)
+            named = discovery.named_state(sandbox, get_state, set_state)
+            moments = discovery.wander(sandbox, Moment(snapshot, action), named, rng)
+            given = None if get_state or sandbox.stated else self.given
+            self.state, self.spare = discovery.discover(sandbox, named, moments, given, rng)
+            self.observer = self._find_observer(moments)
+            self.chart = chart = self._find_chart(moments, rng)
+            self.active, self.outputs = chart.active, len(chart.fixed) + len(chart.hidden)
+            self.is_watchful = not self.is_direct and bool(len(chart.held) or chart.fixed.any())
+            self.reads_bodies = sandbox.is_simulated and self._reads_bodies(moments, rng)
+        self.is_ready = True
 
     @contextlib.contextmanager
     def trials(self) -> Iterator["Trials"]:
         """Allow trial steps from the present moment, and undo them all afterwards."""
-        self.core.np_random  # noqa: B018 (an unseeded generator is made on first use)
-        watching = self.quiet_steps < _WATCHED_STEPS
-        before = global_random_states() if watching else None
-        snapshot = Snapshot(self.layers, watching or self.uses_global_generators)
-        try:
-            with np.errstate(all="ignore"):
-                yield Trials(self, snapshot)
-        finally:
-            if watching:
-                self.uses_global_generators |= global_random_states() != before
-                self.quiet_steps += 1
+        with self.sandbox.opened() as snapshot:
+            yield Trials(self, snapshot)
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return the lowest and the highest point."""
+        states, actions = self.sandbox.core.observation_space, self.sandbox.actions
+        low, high = np.full((2, self.chart.fixed.shape[1]), [[-np.inf], [np.inf]])
+        if self.observer and self.observer is self.state.get_state and isinstance(states, Box):
+            low[: self.state.named], high[: self.state.named] = states.low.flat, states.high.flat
+        return np.append(low[self.active], actions.low), np.append(high[self.active], actions.high)
+
+    def chart_of(self, slopes: Array, known: float = 1.0) -> Array:
+        """Return ∂z/∂s from the slopes of the value. ``known`` scales the rows that are fixed."""
+        chart, size, rows = self.chart, len(self.active), known * self.chart.constant_part
+        rows[chart.observed] = slopes[len(slopes) - len(chart.observed) :, :size]
+        return rows
+
+    def _find_observer(self, moments: list[Moment]) -> Getter | None:
+        """Return the first way to compute the observation that is right and changes nothing."""
+        sandbox, observe = self.sandbox, self.functions[2]
+        ways = [observe] if observe else observers(sandbox.core, self.state.get_state)
+        for snapshot, action in moments:
             snapshot.restore()
+            obs = np.ravel(sandbox.step(action)[0])[: sandbox.observed]
+            ways = [way for way in ways if all(_shows(sandbox, way, obs) for _ in range(2))]
+            if observe and not ways:
+                raise wrong_observer(obs, sandbox.observe(observe))
+        sandbox.note_types(np.asarray(sandbox.observe(ways[0])) if ways else obs)
+        if self.state.get_state:
+            sandbox.note_types(np.asarray(self.state.get_state(sandbox.core)))
+        return ways[0] if ways else None
 
-    def per_observation(self, slopes: Array, scale: Array) -> tuple[Array, Array]:
-        """Return ``∂(x', c)/∂x`` (ℓ + 1, ℓ) and ``∂(x', c)/∂u``, given the slopes at a point.
-
-        ``scale`` is that of the state. Where observations lie on a surface, the derivative across
-        the surface is zero.
-        """
-        size, rows = len(scale), self.outputs + 1
-        by_state, by_action = slopes[:rows, :size], slopes[:rows, size:]
-        chart = slopes[rows:, :size]
-        if not len(chart):
-            return by_state, by_action
-        by_observation = by_state @ left_inverse(chart)
-        unseen = np.abs(by_state - by_observation @ chart) * scale
-        hidden = unseen > 1e-3 * (np.abs(by_state) * scale).max(axis=1, keepdims=True)
-        if hidden.any():
+    def _find_chart(self, moments: list[Moment], rng: np.random.Generator) -> Chart:
+        sandbox, state, none = self.sandbox, self.state, np.zeros(0, np.intp)
+        size = len(state.get())
+        loops = [layer for layer in sandbox.viewers if isinstance(layer, ClosedLoop)]
+        self.is_direct = (
+            self.observer is state.get_state
+            and loops == sandbox.viewers
+            and size == sandbox.observed
+            and not (self.full_state or (sandbox.stated and "hidden_state" in sandbox.info))
+        )
+        if self.is_direct:
+            return Chart(np.eye(size), none, none, none, none)
+        if self.full_state:
+            chart = Chart(np.zeros((sandbox.observed, size)), none, np.arange(size), none, none)
+        else:
+            survey = Survey(sandbox, state, self.observer, moments, rng)
+            chart = survey.chart(widest=sandbox.stated or bool(loops))
+        if sandbox.stated:
+            if len(unseen := chart.hidden[survey.steered()[chart.hidden]]):
+                raise ValueError(
+                    f"{state.name(unseen[0])} affects the step, but neither the observation nor "
+                    "info['hidden_state'] was found to determine it. If they do, pass observe=, a "
+                    "function of the environment that computes the observation from the state."
+                )
+            chart.held, chart.hidden = np.append(chart.held, chart.hidden), none
+        elif loops and len(chart.observed) < sandbox.observed:
             raise ValueError(
-                f"Coordinate {np.argwhere(hidden)[0, 1]} of the state affects the step, but the "
-                "observation does not determine it. Add it to the observation, or hold it fixed "
-                "by leaving it out of get_state and set_state."
+                "The observation could not be computed from the state, so neither can the action "
+                "of a ClosedLoop. Put the ClosedLoop outside."
             )
-        return by_observation, by_action
+        return chart
 
-    def _observation(self) -> Any:
-        obs = self.observers[0](self.core)
-        if self.viewers and self.observers[0] is self.get_state:
-            obs = np.reshape(obs, self.core.observation_space.shape or -1)
-        for layer in self.viewers:
-            if isinstance(layer, ClosedLoop):
-                layer.last_obs = np.array(obs)
-            else:
-                obs = layer.observation(obs)
-        return obs
+    def _reads_bodies(self, moments: list[Moment], rng: np.random.Generator) -> bool:
+        """Whether a step reads what MuJoCo derives from the state, before it simulates."""
+        for snapshot, action in moments:
+            snapshot.restore()
+            moved, outcomes = discovery.jiggle(self.state.get(), rng), []
+            for refreshed in False, True:
+                snapshot.restore()
+                self.state.set(moved)
+                if refreshed:
+                    physics.refresh(self.sandbox.core)
+                outcomes.append(np.append(*self.sandbox.step(action)[:2]))
+            if not np.array_equal(*outcomes):
+                return True
+        return False
 
 
 class Trials:
     """Steps that all start from one snapshot."""
 
     def __init__(self, probe: Probe, snapshot: Snapshot) -> None:
-        self.probe, self.snapshot = probe, snapshot
-        self.state = probe.state()
-        self.shape = probe.env.action_space.shape or ()
+        self.probe, self.snapshot, self.sandbox = probe, snapshot, probe.sandbox
+        self.whole = probe.state.get()
+        self.state = self.whole[probe.active]
+        self.is_lagging = probe.reads_bodies and physics.is_lagging(self.sandbox.core)
+        self.loops: list[tuple[ClosedLoop, Array]] = []
+        if len(probe.chart.observed) < self.sandbox.observed and not probe.is_direct:
+            loops = [layer for layer in self.sandbox.viewers if isinstance(layer, ClosedLoop)]
+            seen = [np.array(loop.last_obs, float).ravel() for loop in loops]
+            shown = self._shown(self.whole, self.place(self.whole)) if loops else 0
+            self.loops = [(loop, obs - shown) for loop, obs in zip(loops, seen, strict=True)]
 
     def preview(self, point: Array) -> tuple[Array, Array]:
-        """Return the value and the next state at the true point, and learn how to read them."""
-        probe = self.probe
-        if not probe.calls:
-            self._require_settable()
-        try:
-            obs, reward = self._step(point)[1:]
-        except Exception:
-            if probe.action_dtype == probe.env.action_space.dtype:
-                raise
-            probe.action_dtype = probe.env.action_space.dtype  # It may insist on its own type.
-            try:
-                obs, reward = self._step(point)[1:]
-            except Exception:
-                probe.action_dtype = np.float64
-                raise
-        return self._identify(point, np.ravel(obs), reward)
+        """Return the value and the next state at the true point. Errors are the user's to see."""
+        value = self.value(point)
+        self.length = len(value)
+        return value, self.probe.state.get()[self.probe.active]
 
-    def __call__(self, point: Array) -> Array:
+    def __call__(self, point: Array, whole: Array | None = None) -> Array:
         """Return the value at ``point``, or NaN where the environment refuses it."""
         try:
-            before, _, reward = self._step(point)
-        except (ArithmeticError, AssertionError, ValueError):
+            return self.value(point, whole)
+        except REFUSALS:
             return np.full(self.length, np.nan)
-        return self._value(before, self.probe._observation(), reward)
+
+    def value(self, point: Array, whole: Array | None = None) -> Array:
+        """Return the value at ``point``. Given ``whole``, go on from the present, in that state."""
+        probe, sandbox, size = self.probe, self.sandbox, len(self.state)
+        if whole is None:
+            self.snapshot.restore()
+            whole = self.whole
+        whole = self.with_active(point[:size], whole)
+        before = self.place(whole)
+        for loop, rest in self.loops:
+            loop.last_obs = rest + self._shown(whole, before)
+        obs, reward, _ = sandbox.step(point[size:])
+        if probe.observer and not sandbox.is_simulated:  # It may have more digits.
+            seen = sandbox.observe(probe.observer)
+            obs = np.append(seen, obs[sandbox.observed :]) if sandbox.stated else seen
+        parts = [obs, -reward, before]
+        if probe.is_watchful or len(probe.chart.hidden):
+            reached = probe.state.get()
+            parts = [obs, reached[probe.chart.hidden], -reward, reached, before]
+        return np.concatenate(parts, axis=None, dtype=np.float64)
+
+    def with_active(self, active: Array, whole: Array) -> Array:
+        """Return ``whole`` with other values for its active coordinates."""
+        if len(active) == len(whole):
+            return active
+        whole = whole.copy()
+        whole[self.probe.active] = active
+        return whole
+
+    def place(self, whole: Array) -> Any:
+        """Move the environment to a state, and return the observer's rows there."""
+        probe, sandbox, before = self.probe, self.sandbox, ()
+        probe.state.set(whole)
+        if len(probe.chart.observed) or (probe.is_direct and sandbox.viewers):
+            if sandbox.is_simulated:
+                physics.refresh(sandbox.core)
+            before = np.asarray(sandbox.observe(probe.observer)).ravel()[probe.chart.observed]
+        if probe.reads_bodies:
+            physics.refresh(sandbox.core, self.is_lagging)
+        return before
 
     def require_repeatable(self, action: Any, value: Array, obs: Any, reward: Any) -> None:
         """Raise unless the real step, taken since, did what the preview's ``value`` says."""
-        real = np.concatenate((obs, -reward), axis=None)
-        if (np.abs(value[: len(real)] - real) <= 1e-5 * np.abs(real)).all():
+        probe, sandbox = self.probe, self.sandbox
+        real = np.concatenate((obs, reward), axis=None)
+        foreseen = np.append(value[: sandbox.observed], -value[probe.outputs])
+        if (np.abs(foreseen - real) <= 1e-5 * np.abs(real)).all():
             return
+        if probe.observer and not _shows(sandbox, probe.observer, real[:-1]):
+            raise wrong_observer(obs, sandbox.observe(probe.observer))
         # The trial ran in float64 and the real step perhaps did not, so compare like with like.
-        present = Snapshot(self.probe.layers, global_generators=True)
+        present = Snapshot(sandbox.layers, global_generators=True)
         try:
-            self._rewind()
-            again, reward_again, *_ = self.probe.layers[0].step(action)
-            repeated = np.concatenate((again, -reward_again), axis=None)
+            self.snapshot.restore()
+            sandbox.calls += 1
+            repeated = np.concatenate(sandbox.layers[0].step(action)[:2], axis=None)
         finally:
             present.restore()
         if not np.array_equal(repeated, real):
-            raise ValueError(
-                f"The same step gave the observation and cost {real}, and then {repeated}: the "
-                "environment has randomness or memory that cannot be restored. Draw noise from "
-                "self.np_random, and keep all that changes in attributes or in get_state."
-            )
+            raise discovery.unrepeatable(real, repeated)
 
-    def _identify(self, point: Array, obs: Array, reward: Any) -> tuple[Array, Array]:
-        probe = self.probe
-        raw_state = np.asarray(probe.get_state(probe.core))
-        while not _agree(after := np.asarray(probe._observation()), obs):
-            if len(probe.observers) == 1:
-                raise ValueError(
-                    f"The step returned the observation {obs}, but its state gives {after}. Pass "
-                    "observe=, a function of the environment that computes the observation from "
-                    "the state, with no noise."
-                )
-            probe.observers.pop(0)
-        kinds = (raw_state.dtype, after.dtype, getattr(reward, "dtype", None), probe.action_dtype)
-        probe.is_float32 |= any(kind == np.float32 for kind in kinds)
-        self.is_direct = probe.observers[0] is probe.get_state and all(
-            isinstance(layer, ClosedLoop) for layer in probe.viewers
-        )
-        after, next_state = after.astype(float), raw_state.astype(float).ravel()
-        before = None if self.is_direct else probe.place(point[: len(self.state)])
-        value = self._value(before, after, reward)
-        self.length = len(value)
-        return value, next_state
-
-    def _value(self, before: Any, after: Any, reward: Any) -> Array:
-        parts = (after, -reward) if self.is_direct else (after, -reward, before)
-        return np.concatenate(parts, axis=None, dtype=np.float64)
-
-    def _step(self, point: Array) -> tuple[Any, Any, Any]:
-        probe, size = self.probe, len(self.state)
-        self._rewind()
-        before = np.array(probe.place(point[:size]))
-        action = point[size:].astype(probe.action_dtype).reshape(self.shape)
-        obs, reward, *_ = probe.layers[0].step(action)
-        return before, obs, reward
-
-    def _rewind(self) -> None:
-        probe = self.probe
-        self.snapshot.restore()
-        probe.calls += 1
-        for outer, inner in zip(probe.layers, probe.layers[1:], strict=False):
-            outer.env = inner
-        if probe.core.render_mode is not None:
-            probe.core.render_mode = None
-
-    def _require_settable(self) -> None:
-        wanted = self.state + 1e-4 * np.where(self.state, self.state, 1)
-        self.probe.set_state(self.probe.core, wanted.copy())
-        got = self.probe.state()
-        if got.shape != wanted.shape or not np.allclose(got, wanted, rtol=1e-6, atol=0):
-            raise ValueError(
-                f"After the state was set to {wanted}, it reads {got}. set_state(env, state) must "
-                "store real numbers that get_state(env) returns. Leave counters out of both."
-            )
+    def _shown(self, whole: Array, before: Any) -> Array:
+        """Return the part of the observation that follows from the state, up to a constant."""
+        shown = self.probe.chart.fixed[: self.sandbox.observed] @ whole
+        shown[self.probe.chart.observed] = before
+        return shown
 
 
-def _agree(computed: Array, obs: Array) -> bool:
+def wrong_observer(obs: Any, computed: Any) -> ValueError:
+    """Return the error for an observer that disagrees with a step."""
+    return ValueError(
+        f"The step returned the observation {obs}, but its state gives {computed}. Pass observe=, "
+        "a function of the environment that computes the observation from the state, with no "
+        "noise, or else full_state=True."
+    )
+
+
+def _shows(sandbox: Sandbox, observer: Getter, obs: Array) -> bool:
+    try:
+        computed = np.ravel(np.asarray(sandbox.observe(observer), float))
+    except (TypeError, *REFUSALS):  # It is of another shape, or it takes other arguments.
+        return False
     return computed.size == obs.size and bool(
-        (np.abs(computed.ravel() - obs) <= 1e-6 * np.abs(obs) + 1e-37).all()
-        or not np.isfinite(obs).all()
+        (np.abs(computed - obs) <= 1e-6 * np.abs(obs) + 1e-37).all() or not np.isfinite(obs).all()
     )

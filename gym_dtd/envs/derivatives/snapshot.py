@@ -24,13 +24,24 @@ _CONSTANT = (type, types.ModuleType, types.FunctionType, types.MethodType, gym.E
 _LIBRARIES = frozenset({"jax", "logging", "matplotlib", "mujoco", "pygame", "scipy", "torch"})
 
 
+class Apparatus:
+    """The base of our own instruments, which a wrapper holds but which are no part of its state."""
+
+
 class Snapshot:
     """The attributes of ``owners``, with the containers, generators and objects that they hold.
 
-    Other environments are left out, so a wrapper's snapshot does not reach what it wraps.
+    Other environments are left out, so a wrapper's snapshot does not reach what it wraps. An
+    ``MjData`` is slow to allocate, so a snapshot can take over the ``spares`` of an earlier one.
     """
 
-    def __init__(self, owners: Iterable[Any], global_generators: bool = False) -> None:
+    def __init__(
+        self,
+        owners: Iterable[Any],
+        global_generators: bool = False,
+        spares: dict[int, Any] | None = None,
+    ) -> None:
+        self._spares, self._simulations = {} if spares is None else spares, 0
         self._undo: list[Undo] = []
         self._seen: set[int] = set()
         for owner in owners:
@@ -85,7 +96,13 @@ class Snapshot:
 
     def _mujoco_data(self, data: Any) -> None:
         copy_data = require("mujoco", "mujoco").mj_copyData
-        self._undo.append(functools.partial(copy_data, data, data.model, copy.copy(data)))
+        self._simulations += 1
+        saved = self._spares.get(self._simulations)
+        if saved is not None and saved.model is data.model:
+            copy_data(saved, data.model, data)
+        else:
+            saved = self._spares[self._simulations] = copy.copy(data)
+        self._undo.append(functools.partial(copy_data, data, data.model, saved))
 
 
 @functools.cache
@@ -112,7 +129,13 @@ def _recorder(kind: type) -> Callable[[Snapshot, Any], None] | None:
     # Of Gymnasium's own objects (spaces, specs, renderers) a step changes only running statistics.
     if library == "gymnasium" and kind.__name__ != "RunningMeanStd":
         return None
-    return None if issubclass(kind, _CONSTANT) or library in _LIBRARIES else Snapshot._object
+    constant = issubclass(kind, (*_CONSTANT, Apparatus)) or library in _LIBRARIES
+    return None if constant else Snapshot._object
+
+
+def is_plain_object(value: Any) -> bool:
+    """Whether a snapshot records ``value`` attribute by attribute."""
+    return _recorder(type(value)) is Snapshot._object  # type: ignore[arg-type]
 
 
 def global_random_states() -> tuple[Any, Any]:

@@ -337,21 +337,22 @@ def test_conforms_and_copies():
     assert first_info(vector)["jacobian"].shape == (2, 3, 3)
 
 
+class Stateless(Tank):
+    def step(self, action):
+        return action, 0.0, False, False, {}
+
+
 def test_refusals():
     counter = itertools.count()
     pendulum = gym.make("Pendulum-v1")
-    blind = gym.wrappers.TransformObservation(
-        pendulum, lambda x: x[:2], gym.spaces.Box(-1, 1, (2,))
-    )
     for make, message in [
         (lambda: FiniteDifferences(gym.make("CartPole-v1")), "Box of floats, got Discrete"),
         (lambda: FiniteDifferences(gym.make_vec("Pendulum-v1")), "wrap each copy"),
-        (lambda: FiniteDifferences(Tank()), "no attribute 'state'"),
+        (lambda: FiniteDifferences(Stateless()), "no attribute 'state'"),
         (lambda: FiniteDifferences(Tank(), get_state=len), "both"),
-        (lambda: FiniteDifferences(Tank(), **TANK), "Pass observe="),
+        (lambda: FiniteDifferences(Tank(), observe=lambda env: env.level), "Pass observe="),
         (lambda: FiniteDifferences(Tank(), **TANK | {"set_state": lambda *_: 0}), "it reads"),
         (lambda: FiniteDifferences(gym.wrappers.NormalizeObservation(pendulum)), "Normalize"),
-        (lambda: FiniteDifferences(blind), "Coordinate 1 of the state"),
         (lambda: FiniteDifferences(Plain(lambda x, u, _: (x * np.nan, 0), 1.0)), "must be finite"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):

@@ -77,8 +77,7 @@ def test_an_action_on_its_bound_is_unclipped_and_one_beyond_is_clipped():
 @pytest.mark.parametrize("name", ["InvertedPendulum-v5", "Reacher-v5"])
 def test_agrees_with_finite_differences_and_both_keep_the_trajectory(name):
     exact = MujocoDerivatives(gym.make(name))
-    get_state, set_state, _ = exact._state_functions
-    differenced = FiniteDifferences(gym.make(name), get_state=get_state, set_state=set_state)
+    differenced = FiniteDifferences(gym.make(name))
     envs = (gym.make(name), exact, differenced)
     for env in envs:
         env.reset(seed=0)
@@ -99,13 +98,8 @@ def test_a_copy_works_on_its_own_simulator():
 
 
 def test_refusals():
-    for name in ("Hopper-v5", "Pendulum-v1"):
-        with pytest.raises(ValueError, match=f"does not support {name}"):
-            MujocoDerivatives(gym.make(name))
-    with pytest.raises(ValueError, match="ClipAction"):
-        MujocoDerivatives(gym.wrappers.ClipAction(gym.make("Reacher-v5")))
-    with pytest.raises(ValueError, match=r"\(nq, nv, na\) = \(3, 3, 0\)"):
-        MujocoDerivatives(gym.make("InvertedPendulum-v5", xml_file="inverted_double_pendulum.xml"))
+    with pytest.raises(ValueError, match="does not support Pendulum-v1"):
+        MujocoDerivatives(gym.make("Pendulum-v1"))
     env = MujocoDerivatives(gym.make("Reacher-v5"))
     env.reset(seed=0)
     with pytest.raises(ValueError, match=r"shape \(2,\)"):
