@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]  # float64, unless a docstring says otherwise
+Mask = NDArray[np.bool_]
+Index = NDArray[np.intp]
 
 MAX_FEATURES = 4096
 MAX_ARRAY_BYTES = 8 * 2**30

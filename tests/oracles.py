@@ -51,8 +51,12 @@ def grad_lstd(path, basis, policy, gamma, lam, gram=False, forgetting=1.0):
     return m, b, squares
 
 
-def lstd(path, basis, gamma, lam, gram=False, regenerates=None):
-    """θ from Algorithms 1, 3, 5 and 6, with average-cost ones centred on the overall means."""
+def lstd(*arguments, **keywords):
+    return np.linalg.solve(*lstd_sums(*arguments, **keywords))
+
+
+def lstd_sums(path, basis, gamma, lam, gram=False, regenerates=None):
+    """M and b of Algorithms 1, 3, 5 and 6, with average-cost ones centred on the overall means."""
     psi, following, cost = basis(path.obs), basis(path.next_obs), -path.reward
     if gamma == 1 and not path.terminated.any():
         psi, following, cost = psi - psi.mean(0), following - psi.mean(0), cost - cost.mean()
@@ -66,7 +70,7 @@ def lstd(path, basis, gamma, lam, gram=False, regenerates=None):
         change = psi[t] - gamma * (not path.terminated[t]) * following[t]
         m = m + (np.outer(psi[t], psi[t]) if gram else np.outer(zeta, change))
         b = b + zeta * cost[t]
-    return np.linalg.solve(m, b)
+    return m, b
 
 
 def random_path(seed, steps, size, actions, terminations=0.05, resets=0.05):

@@ -42,6 +42,10 @@ class Transitions(NamedTuple):
     info: dict[str, Array]
 
 
+class RealSteps(dict[str, Array]):
+    """The stacked ``info`` of steps among which none is the dummy step of an autoreset."""
+
+
 def info_shapes(state_size: int, action_size: int) -> dict[str, tuple[int, ...]]:
     """Return the shape of each key's value for one transition."""
     return {

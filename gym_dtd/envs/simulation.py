@@ -15,7 +15,14 @@ from gym_dtd._jit import Compiled, kernel
 from gym_dtd._parts import known_to_match
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.compiled import CompiledModel
-from gym_dtd.envs.contract import HIDDEN_KEYS, INFO_KEYS, Transitions, layers, refuse_stale_wrappers
+from gym_dtd.envs.contract import (
+    HIDDEN_KEYS,
+    INFO_KEYS,
+    RealSteps,
+    Transitions,
+    layers,
+    refuse_stale_wrappers,
+)
 from gym_dtd.envs.env import ModelEnv
 from gym_dtd.envs.model import Model, diverged
 from gym_dtd.envs.vector import ModelVectorEnv
@@ -244,7 +251,7 @@ class EnvSimulator:
             raise TypeError(f"Observations must be a Box, got {envs[0].observation_space}.")
         for env in envs if derivatives else ():
             refuse_stale_wrappers(env)
-        self.envs, self.keys = envs, (*INFO_KEYS, *HIDDEN_KEYS) if derivatives else ()
+        self.envs, self.keys = envs, INFO_KEYS if derivatives else ()
         self.state = np.array(
             [np.ravel(env.reset(seed=seed)[0]) for env, seed in zip(envs, seeds, strict=True)],
             float,
@@ -277,7 +284,8 @@ class EnvSimulator:
         if truncated and isinstance(core := env.unwrapped, ModelEnv):
             truncated = not core.is_at_end_of_recording
         obs = np.array(obs, float).ravel()
-        kept = {key: np.array(info[key], float) for key in self.keys if key in info}
+        keys = (*self.keys, *HIDDEN_KEYS) if HIDDEN_KEYS[1] in info else self.keys
+        kept = {key: np.array(info[key], float) for key in keys if key in info}
         self.state[run] = np.ravel(env.reset()[0]) if terminated or truncated else obs
         return state, action, obs, reward, terminated, truncated, kept
 
@@ -320,7 +328,7 @@ def _stack(log: list[tuple[Any, ...]]) -> Transitions:
         np.array(reward, float),
         np.array(terminated, bool),
         np.array(truncated, bool),
-        {key: np.array([info[key] for info in infos]) for key in keys},
+        RealSteps({key: np.array([info[key] for info in infos]) for key in keys}),
     )
 
 

@@ -14,13 +14,13 @@ from gym_dtd._checks import Array
 from gym_dtd._jit import Compiled, formula, stack_zeros
 from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.critics.grad_lstd import GradLSTD
-from gym_dtd.agents.critics.lstd import LSTD
-from gym_dtd.agents.critics.recursion import (
+from gym_dtd.agents.critics.kernels import (
     MEMORY,
     MOST_UNROLLED,
     accumulate_unrolled,
     step_formula,
 )
+from gym_dtd.agents.critics.lstd import LSTD
 from gym_dtd.bases import PowerBasis
 from gym_dtd.envs.compiled import CompiledModel
 from gym_dtd.envs.contract import chain_rule
@@ -38,7 +38,7 @@ def can_fuse(model: Model | None, policy: Policy, critics: Iterable[Critic]) -> 
             type(critic) in (GradLSTD, LSTD)
             and type(critic.basis) is PowerBasis
             and critic.basis.powers.size <= MOST_UNROLLED
-            and critic._forgetting == 1
+            and critic.recursion.forgetting == 1
             for critic in critics
         )
     )
@@ -49,20 +49,20 @@ def advance_fused(simulator: Any, policy: Any, critics: list[Any], steps: int) -
     model, start = simulator.model, simulator.state
     noise = simulator.draw(policy, steps)[0]
     for critic in critics:
-        basis, differential = critic.basis, critic._differential
+        basis, differential = critic.basis, critic.needs_derivatives
         source = _simulated_step(
             model.compiled, policy._act, basis._formula, basis.powers.size, differential
         )
         path = np.full(MEMORY, start[0, 0])  # The state, and the least and greatest so far.
         data = model.parameters, policy._parameters, noise
-        sums = critic._expect(start, steps)
+        sums = critic.open_sums(start)
         pieces = sums.plan(np.array([0, steps]))
         explosions = accumulate_unrolled(
-            source, data, path, critic._rule, pieces, sums.carries, sums.blocks
+            source, data, path, critic.recursion, pieces, sums.carries, sums.blocks
         )
         simulator.arrive(path[None, :1], np.abs(path).max())
-        critic._check_features(path[:, None], critic._fingerprint)
-        critic._report(explosions)
+        critic.open_sums(path[:, None])
+        critic.recursion.report(explosions)
 
 
 @functools.cache

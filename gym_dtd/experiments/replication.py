@@ -14,7 +14,7 @@ from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd._parts import known_to_differ
 from gym_dtd.agents.critics.critic import Critic
-from gym_dtd.agents.steps.batch import path_batch
+from gym_dtd.agents.steps.transitions import Transitions
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.simulation import (
     EnvLike,
@@ -93,7 +93,7 @@ class Replication:
         self._opens = self._env is not given
         # With zero action there is no loop to close, which saves the critics some work.
         closing = self._policy if policy is not None or self._opens else None
-        self._critics = {name: critic._unfitted() for name, critic in critics.items()}
+        self._critics = {name: critic.unfitted() for name, critic in critics.items()}
         for critic in self._critics.values():
             critic.policy = closing
         self._record = record
@@ -164,13 +164,13 @@ class Replication:
         return {name: np.array([run[name] for run in runs]) for name in self._critics}
 
     def _run_together(self, seeds: list[int]) -> list[dict[str, list[ArrayLike]]]:
-        teams = [[critic._unfitted() for critic in self._critics.values()] for _ in seeds]
+        teams = [[critic.unfitted() for critic in self._critics.values()] for _ in seeds]
         records: list[dict[str, list[ArrayLike]]] = [{n: [] for n in self._critics} for _ in seeds]
         source: ModelSimulator | EnvSimulator
         if self._model:
             source = ModelSimulator(self._model, seeds, self._limit)
         else:
-            derivatives = any(critic._differential for critic in teams[0])
+            derivatives = any(critic.needs_derivatives for critic in teams[0])
             source = EnvSimulator([self._new_env() for _ in seeds], seeds, derivatives)
         done = 0
         for checkpoint in self.checkpoints:
@@ -199,10 +199,10 @@ class Replication:
             return
         states, actions, info = source.advance(self._policy, steps)
         for run, team in enumerate(teams):
-            local = {key: value[run] for key, value in info.items()} | {"action": actions[run]}
-            batch = path_batch(states[run], local.pop("cost"), local)
+            own = {key: value[run] for key, value in info.items()}
+            transitions = Transitions.along(states[run], actions[run], own)
             for critic in team:
-                critic._follow(batch)
+                critic.fit_transitions(transitions)
 
     def _require_one_policy(self, critics: Mapping[str, Critic]) -> None:
         """Functions of the user's can be compared only by what they do, here on a short run."""

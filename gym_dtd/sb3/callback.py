@@ -14,7 +14,9 @@ from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.critics.grad_lstd import GradLSTD
-from gym_dtd.envs.contract import Transitions, closed_loop_info, read_info
+from gym_dtd.agents.steps.reader import require_moderate
+from gym_dtd.agents.steps.transitions import Transitions
+from gym_dtd.envs.contract import closed_loop_info
 from gym_dtd.sb3.adapter import TorchPolicy
 from gym_dtd.sb3.vec_envs import Recorder, require_differentiable
 
@@ -82,21 +84,20 @@ class CriticCallback(BaseCallback):
             return
         steps, critic = self._recorder.take(), self.critic
         random, self._random = np.array(self._random), []
-        if not isinstance(critic, GradLSTD):
-            critic.fit(*steps)
-        elif critic.policy is not None:
-            self._require_same_policy(critic.policy, steps.obs[-1])
-            critic.fit(*steps)
-        else:
-            critic.fit(*self._closed(steps, random))
+        if isinstance(critic, GradLSTD):
+            if critic.policy is None:
+                steps = self._closed(steps, random)
+            else:
+                self._require_same_policy(critic.policy, steps.obs[-1])
+        critic.fit_transitions(steps)
 
     def _closed(self, steps: Transitions, random: Any) -> Transitions:
         """Return the steps as a :class:`ClosedLoop` would give them, with zero action."""
         slopes = self._policy.jacobian(steps.obs, steps.action)
         slopes[random] = 0  # Actions drawn at random do not depend on the state.
-        sizes = steps.obs.shape[-1], steps.action.shape[-1]
-        info = closed_loop_info(read_info(steps.info, *sizes, steps.reward.shape), slopes)
-        return steps._replace(action=np.zeros_like(steps.action), info=info)
+        derivatives = closed_loop_info(steps.derivatives, slopes)
+        require_moderate(derivatives)
+        return steps._replace(action=np.zeros_like(steps.action), derivatives=derivatives)
 
     def _require_same_policy(self, policy: Any, obs: Array) -> None:
         given, actual = policy(obs), self._policy(obs)

@@ -17,8 +17,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_FEATURES, Array
 from gym_dtd.agents.critics.grad_lstd import GradLSTD
+from gym_dtd.agents.steps.transitions import Transitions
 from gym_dtd.bases import Basis, as_basis
-from gym_dtd.envs.contract import Transitions
 from gym_dtd.sb3 import saving
 from gym_dtd.sb3.actor import Actor, as_array
 from gym_dtd.sb3.trainer import Settings, Trainer

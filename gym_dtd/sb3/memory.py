@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_dtd._checks import Array
-from gym_dtd.agents.steps.reading import Mask
+from gym_dtd._checks import Array, Mask
 
 _LONGEST = 8000
 

@@ -19,9 +19,9 @@ import torch as th
 from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd.agents.critics.scaled import ScaledGradLSTD, StandardisedBasis, default_features
-from gym_dtd.agents.steps.reading import Steps, read_steps
+from gym_dtd.agents.steps.transitions import Transitions
 from gym_dtd.bases import Basis
-from gym_dtd.envs.contract import INFO_KEYS, Transitions, action_gradient, close_loop
+from gym_dtd.envs.contract import INFO_KEYS, action_gradient, close_loop
 from gym_dtd.sb3 import stability
 from gym_dtd.sb3.actor import Actor, as_array
 from gym_dtd.sb3.adapter import TorchPolicy
@@ -74,8 +74,7 @@ class Trainer:
         self, transitions: Transitions, drawn: Array, settings: Settings, learning_rate: float
     ) -> dict[str, float]:
         """Learn from a round whose actions, before clipping, were ``drawn``. Return the log."""
-        steps, _ = read_steps(transitions, has_time_axis=True, derivatives=True, finals=None)
-        latest = self._as_round(steps, drawn)
+        latest = self._as_round(transitions, drawn)
         self.memory.add(latest)
         self._age += latest.cost.size
         scales = self.memory.scales(as_array(self.actor.origin), as_array(self.actor.spread))
@@ -94,8 +93,8 @@ class Trainer:
             "std": float(self.actor.noise_std.mean()),
         }
 
-    def _as_round(self, steps: Steps, drawn: Array) -> Round:
-        actor, local = self.actor, steps.local
+    def _as_round(self, steps: Transitions, drawn: Array) -> Round:
+        actor, local = self.actor, steps.derivatives
         sent = np.clip(drawn, actor.low, actor.high)
         jacobian, gradient = close_loop(local, TorchPolicy(actor).jacobian(steps.obs, sent))
         # Under an unstable policy only a short horizon has a finite gradient. So discount by more
@@ -145,7 +144,7 @@ class Trainer:
             critic.forget(max(0.7, 1 - 4 * kept.cost.size / memory.steps))
             _fit_closed_loop(critic, kept)
         # Few independent states, as when the state drifts, support only a smooth fit.
-        critic._set_ridge(3e-4 + 40 / memory.steps + 0.02 / scales.mixing)
+        critic.set_ridge(3e-4 + 40 / memory.steps + 0.02 / scales.mixing)
         return critic
 
     def _new_critic(self, units: Array, settings: Settings) -> ScaledGradLSTD:

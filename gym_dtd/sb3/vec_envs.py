@@ -7,13 +7,9 @@ import numpy as np
 from stable_baselines3.common import vec_env
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 
-from gym_dtd.envs.contract import (
-    INFO_KEYS,
-    Transitions,
-    is_continuous,
-    missing_key,
-    refuse_stale_wrappers,
-)
+from gym_dtd.agents.steps.reader import Reader
+from gym_dtd.agents.steps.transitions import Transitions
+from gym_dtd.envs.contract import is_continuous, refuse_stale_wrappers
 
 _STALE = (VecNormalize, vec_env.VecFrameStack, vec_env.VecTransposeImage, vec_env.VecExtractDictObs)
 _VERDICT = "_gym_dtd_refusal"
@@ -81,35 +77,23 @@ class _Inspected(metaclass=_Inspector):
 
 
 class Recorder:
-    """Steps of n environments, kept until they are wanted as arrays with the axes (T, n)."""
+    """Steps of n environments, kept until they are wanted as one record with the axes (T, n)."""
 
     def __init__(self, derivatives: bool) -> None:
-        self._keys = INFO_KEYS if derivatives else ()
-        self._rows: list[tuple[Any, ...]] = []
+        self._reader = Reader(derivatives=derivatives)
+        self._steps: list[Transitions] = []
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._steps)
 
     def add(
         self, obs: Any, actions: Any, new_obs: Any, rewards: Any, dones: Any, infos: Any
     ) -> None:
         """Copy one step, which SB3 goes on to change in place."""
-        next_obs, truncated = np.array(new_obs, float), np.zeros(len(infos), bool)
-        for index, info in enumerate(infos):
-            if dones[index]:
-                next_obs[index] = info["terminal_observation"]
-                truncated[index] = info.get("TimeLimit.truncated", False)
-        try:
-            values = [[info[key] for info in infos] for key in self._keys]
-        except KeyError as error:
-            raise missing_key(error.args[0]) from None
-        arrays = np.array(obs, float), np.array(actions, float), next_obs, np.array(rewards, float)
-        self._rows.append((*arrays, np.array(dones, bool), truncated, *values))
+        step = obs, actions, new_obs, rewards, dones, False, infos
+        self._steps.append(self._reader.read(*step, autoreset_mode="SameStep"))
 
     def take(self) -> Transitions:
         """Return the steps so far, and forget them."""
-        columns, self._rows = [np.array(column) for column in zip(*self._rows, strict=True)], []
-        obs, action, next_obs, reward, done, truncated, *values = columns
-        obs, action, next_obs = (x.reshape(*reward.shape, -1) for x in (obs, action, next_obs))
-        info = dict(zip(self._keys, values, strict=True))
-        return Transitions(obs, action, next_obs, reward, done & ~truncated, truncated, info)
+        steps, self._steps = self._steps, []
+        return Transitions.join(steps)

@@ -88,9 +88,9 @@ def corrected_costs(
 def _model_and_policy(critic: Critic, env: Any) -> tuple[Model, Policy]:
     env, policy = as_env(env), critic.policy
     if policy is None and not isinstance(env, ClosedLoop):
-        if critic._fixed_action is None:
+        if critic.fixed_action is None:
             raise ValueError(f"{critic!r} does not know its policy. Set critic.policy first.")
-        policy = ConstantPolicy(critic._fixed_action)
+        policy = ConstantPolicy(critic.fixed_action)
     env, policy = open_loop(env, policy)
     model = model_of(env)
     if model is None:

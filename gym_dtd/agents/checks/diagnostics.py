@@ -11,15 +11,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
 from gym_dtd import _checks
-from gym_dtd._checks import Array, UnstableError
+from gym_dtd._checks import Array, Mask, UnstableError
 from gym_dtd.agents.checks.jumps import policy_jump, value_gap
 from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.critics.grad_lstd import GradLSTD
 from gym_dtd.agents.steps.batch import Batch, to_batch
-from gym_dtd.agents.steps.reading import read_steps
+from gym_dtd.agents.steps.reader import Reader
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.contract import Transitions, close_loop, layers
 from gym_dtd.envs.simulation import as_env, rollout
@@ -104,7 +103,7 @@ def diagnose(
             f"diagnose takes a fitted GradLSTD, got {critic!r}. Classical critics use no "
             "derivatives, so jumps and expansion do not mislead them."
         )
-    matrix = critic._solve().scaled_matrix
+    matrix = critic.solved().scaled_matrix
     condition = float(np.linalg.cond(matrix)) if matrix.size else math.inf
     policies, diverges = [critic.policy], False
     if not isinstance(source, tuple | list):
@@ -112,24 +111,24 @@ def diagnose(
         policies += [layer.policy for layer in layers(env) if isinstance(layer, ClosedLoop)]
         source, diverges = _run(critic, env, _checks.count("steps", steps, _FEWEST_STEPS), seed)
     batch = _read(critic, source, 1 if diverges else _FEWEST_STEPS)
-    x, next_x = batch.obs, batch.points[batch.successor]
-    jacobian, gradient = batch.local["jacobian"], batch.local["cost_gradient"]
+    rows, x, next_x = batch.rows, batch.rows.state, batch.rows.next_state
+    jacobian, gradient = rows.derivatives["jacobian"], rows.derivatives["cost_gradient"]
     if critic.policy is not None:
-        jacobian, gradient = close_loop(batch.local, critic.policy.jacobian(x))
+        jacobian, gradient = close_loop(rows.derivatives, critic.policy.jacobian(rows.obs))
 
-    lyapunov, growth = _growth(jacobian, x, ~(batch.fresh[1:] | batch.terminated[:-1]))
+    lyapunov, growth = _growth(jacobian, x, ~(batch.fresh[1:] | rows.terminated[:-1]))
     safe_lam = 1 / max(1.0, critic.gamma * growth)
     problems = _expansion(critic, lyapunov, growth, safe_lam, diverges)
 
-    discount = critic.gamma * ~batch.terminated
+    discount = critic.gamma * ~rows.terminated
     values = critic.value(x)
-    errors = batch.cost + discount * critic.value(next_x) - values
+    errors = rows.cost + discount * critic.value(next_x) - values
     carried = np.einsum("tij,ti->tj", jacobian, critic.gradient(next_x))
     gap = value_gap(x, errors, gradient + discount[:, None] * carried - critic.gradient(x))
     # Where the cost is constant, it is termination that makes values differ.
-    spread = max(batch.cost.std(), 0.01 * errors.std(), 1e-6 * np.abs(values).max()) or 1.0
+    spread = max(rows.cost.std(), 0.01 * errors.std(), 1e-6 * np.abs(values).max()) or 1.0
     if gap.p_value < _SIGNIFICANCE and gap.size > max(_SMALLEST_GAP * spread, 2 * gap.doubt):
-        ends = " Episodes that end at a boundary are a likely cause." * bool(batch.terminated.any())
+        ends = " Episodes that end at a boundary are a likely cause." * bool(rows.terminated.any())
         problems["jump"] = (
             f"Value differences disagree with the fitted gradient by {gap.size / spread:.0%} of "
             "the cost's spread, so θ is biased. The policy, the cost or the dynamics jumps, states "
@@ -137,7 +136,7 @@ def diagnose(
             f"(check_derivatives finds that).{ends} Smooth the jump, or use LSTD."
         )
     for policy in filter(None, policies):
-        if found := policy_jump(policy, x):
+        if found := policy_jump(policy, rows.obs):
             where, size = (np.array2string(array, precision=4) for array in found)
             problems["jump"] = (
                 f"The policy jumps by {size} at the state {where}. No derivative sees that, so θ "
@@ -162,7 +161,7 @@ def _run(
     critic: GradLSTD, env: gym.Env[Any, Any], steps: int, seed: int | None
 ) -> tuple[Transitions, bool]:
     """Return a run, and whether it had to be cut short because it diverges."""
-    fixed = critic._fixed_action
+    fixed = critic.fixed_action
     policy = critic.policy or (None if fixed is None else ConstantPolicy(fixed))
     length = steps = min(steps, _MOST_STEPS)
     while True:
@@ -180,12 +179,12 @@ def _read(critic: GradLSTD, source: Any, fewest: int) -> Batch:
         raise ValueError(
             f"Transitions are ({', '.join(Transitions._fields)}), got {len(source)} items."
         )
-    steps, _ = read_steps(tuple(source), has_time_axis=True, derivatives=True, finals=None)
-    steps = steps.during(slice(max(1, _MOST_STEPS // steps.active.shape[1])))
-    if steps.active.sum() < fewest:
-        raise ValueError(f"diagnose needs at least {fewest} steps, got {steps.active.sum()}.")
-    batch = to_batch(steps, np.full(steps.obs.shape[1:], np.nan))
-    if critic.policy is None and np.ptp(batch.local["action"], axis=0).any():
+    steps = Reader(derivatives=True).read_many(*source)
+    steps = steps.at(slice(max(1, _MOST_STEPS // steps.real.shape[1])))
+    if steps.real.sum() < fewest:
+        raise ValueError(f"diagnose needs at least {fewest} steps, got {steps.real.sum()}.")
+    batch = to_batch(steps, np.full(steps.state.shape[1:], np.nan))
+    if critic.policy is None and np.ptp(batch.rows.action, axis=0).any():
         raise ValueError(
             "The actions vary, but the critic has no policy. Pass transitions under the policy "
             "that the critic evaluates."
@@ -193,7 +192,7 @@ def _read(critic: GradLSTD, source: Any, fewest: int) -> Batch:
     return batch
 
 
-def _growth(jacobian: Array, x: Array, linked: NDArray[np.bool_]) -> tuple[float, float]:
+def _growth(jacobian: Array, x: Array, linked: Mask) -> tuple[float, float]:
     """Return the Lyapunov exponent and the root-mean-square growth of products of Jacobians.
 
     ``linked[t]`` says that row t + 1 continues row t. Products over k and 2k steps are compared,

@@ -108,7 +108,7 @@ def policy_iteration(
         return (model and model.greedy(current)) or gradient_step(space, current)
 
     # Making a critic also checks its settings. Only ∇-LSTD supplies its own constant.
-    if not new_critic(policy)._differential and gamma < 1:
+    if not new_critic(policy).needs_derivatives and gamma < 1:
         basis += PowerBasis([0])
     rng = np.random.default_rng(seed)
     run_seed = int(rng.integers(2**32))

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from gym_dtd._checks import Array
+from gym_dtd._checks import Array, Index
 from gym_dtd._jit import kernel
-from gym_dtd.agents.critics.recursion import COUNT, SCALARS, VECTORS, Rule, Sums, Terms, accumulate
-from gym_dtd.agents.steps.batch import Batch, Index
+from gym_dtd.agents.critics.kernels import accumulate
+from gym_dtd.agents.critics.recursion import COUNT, SCALARS, VECTORS, Rule, Sums, Terms
+from gym_dtd.agents.steps.batch import Batch
 
 SHORTEST_SEGMENT = 16
 _UNWEIGHTED: Array = np.empty(0)
@@ -34,6 +35,7 @@ class Accumulator:
         self.carries = np.zeros((1, trace_rows, features + 1))
         self.last = np.full((1, state_size), np.nan)
         self.schedule = np.zeros((1, 3))
+        self.steps = 0
 
     def use_streams(self, streams: int) -> None:
         """Start ``streams`` new streams, unless there are that many already."""
@@ -45,17 +47,18 @@ class Accumulator:
             self.schedule[:, _AGE] = age
             self.schedule[:, _BLOCK] = np.arange(streams)
 
-    def add(self, batch: Batch, terms: Terms, rule: Rule, forgetting: float) -> int:
+    def add(self, batch: Batch, terms: Terms, rule: Rule) -> int:
         """Add a batch, and return how often a trace exploded."""
-        weights, memory = _UNWEIGHTED, math.inf
+        weights, memory, forgetting = _UNWEIGHTED, math.inf, rule.forgetting
         if forgetting < 1:
             weights, memory = forgetting ** (batch.duration - 1 - batch.time), 1 / (1 - forgetting)
             self.fade(forgetting**batch.duration)
-        rows = (*terms, batch.successor, batch.fresh, batch.terminated, batch.cost, weights)
-        return accumulate(rows, rule, self.plan(batch.bounds, memory), self.carries, self.blocks)
+        pieces = self.plan(batch.bounds, memory)
+        return accumulate((*terms, weights), rule, pieces, self.carries, self.blocks)
 
     def plan(self, bounds: Index, memory: float = math.inf) -> Index:
-        """Assign the next rows to blocks. ``memory`` is the number of steps that still count."""
+        """Count the next rows, and assign them to blocks. Only ``memory`` steps still weigh."""
+        self.steps += int(bounds[-1])
         pieces = np.empty((bounds[-1] // SHORTEST_SEGMENT + 2 * len(self.last), 4), np.intp)
         return pieces[: _plan(bounds, self.schedule, len(self.blocks.matrix), memory, pieces)]
 
@@ -69,6 +72,12 @@ class Accumulator:
         self.fade(factor)
         self.schedule[:, [_AGE, _LEFT]] = np.floor(self.schedule[:, [_AGE, _LEFT]] * factor)
 
+    def merge(self, other: "Accumulator") -> None:
+        """Add the sums of ``other``, block by block."""
+        self.steps += other.steps
+        for mine, theirs in zip(self.blocks, other.blocks, strict=True):
+            mine += theirs
+
     def total(self) -> Sums:
         """Return the sums over all blocks."""
         return Sums(*(sums.sum(axis=0) for sums in self.blocks))
@@ -79,11 +88,12 @@ class Accumulator:
         return self.blocks._asdict() | streams
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Array]) -> "Accumulator":
+    def from_arrays(cls, arrays: dict[str, Array], steps: int) -> "Accumulator":
         """Rebuild an accumulator. Kernels check no bounds, so the shapes are checked here."""
         streams, trace_rows, width = arrays["carries"].shape
         new = cls(trace_rows, arrays["last"].shape[1], width - 1)
         new.use_streams(streams)
+        new.steps = steps
         for name, target in new.arrays().items():
             if arrays[name].shape != target.shape:
                 raise ValueError(f"The file is damaged: {name} should have shape {target.shape}.")

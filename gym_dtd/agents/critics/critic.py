@@ -1,6 +1,12 @@
-"""The interface that all critics share: what they learn from, and what they report."""
+"""The interface that all critics share. A call that raises changes nothing.
 
-from typing import Any, Self
+Data goes one way: reader → ``_admit`` → buffer → batch → ``_terms`` → accumulator → solution.
+An algorithm says in ``_terms`` what F, A and g are.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,12 +14,24 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks, _storage
 from gym_dtd._checks import Array
 from gym_dtd._parts import known_to_differ
-from gym_dtd.agents.critics.learner import Learner
-from gym_dtd.agents.critics.recursion import COUNT
-from gym_dtd.agents.critics.solution import Interval, Solution, interval
+from gym_dtd.agents.critics.accumulator import Accumulator
+from gym_dtd.agents.critics.estimate import ValueEstimate
+from gym_dtd.agents.critics.fingerprint import Fingerprint
+from gym_dtd.agents.critics.recursion import COUNT, Rule, Terms
+from gym_dtd.agents.critics.solution import Solution
+from gym_dtd.agents.steps.batch import Batch, to_batch
+from gym_dtd.agents.steps.buffer import Buffer
+from gym_dtd.agents.steps.reader import Mode, Reader
+from gym_dtd.agents.steps.transitions import Transitions
+from gym_dtd.bases import Basis, as_basis
+from gym_dtd.policies import Policy, as_policy
+
+Info = Mapping[str, Any] | Sequence[Any] | None
+
+_KINDS: dict[str, type["Critic"]] = {}  # The package's own critics, by name.
 
 
-class Critic(Learner):
+class Critic(ValueEstimate):
     """An estimate ``h(x) = θᵀψ(x) + κ`` of a policy's value function. Values are costs.
 
     With ``gamma < 1``, h is the discounted cost. With ``gamma = 1`` it is the relative value
@@ -29,95 +47,268 @@ class Critic(Learner):
         forgetting: each step multiplies the weight of all earlier steps by this.
     """
 
-    @property
-    def theta(self) -> Array:
-        """θ, of shape (d,)."""
-        return self._solve().theta.copy()
+    needs_derivatives: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("gym_dtd."):
+            _KINDS[cls.__name__] = cls
+
+    def __init__(
+        self,
+        basis: Basis,
+        policy: Policy | None,
+        gamma: float,
+        lam: float,
+        ridge: float = 0.0,
+        forgetting: float = 1.0,
+        gram: bool = False,
+    ) -> None:
+        self._basis = as_basis(basis)
+        self._policy = None if policy is None else as_policy(policy)
+        gamma, lam = _checks.number("gamma", gamma, 0, 1), _checks.number("lam", lam, 0, 1)
+        self._ridge = _checks.number("ridge", ridge, 0)
+        forgetting = _checks.number("forgetting", forgetting, 0, 1, strict=True)
+        if gram and lam != 1:
+            raise ValueError(f"gram=True holds only for lam=1, got lam={lam}. Use gram=False.")
+        self.recursion = Rule(gamma, lam, bool(gram), not self.needs_derivatives, forgetting)
+        self._clear()
+
+    def _clear(self) -> None:
+        self._reader = Reader(derivatives=self.needs_derivatives)
+        self._buffer: Buffer | None = None
+        self._fingerprint: Fingerprint | None = None
+        self._sums: Accumulator | None = None
+        self._solution: Solution | None = None
+        self.fixed_action: Array | None = None  # What a critic with no policy has seen.
 
     @property
-    def constant(self) -> float:
-        """κ."""
-        return self._solve().constant
+    def basis(self) -> Basis:
+        """ψ."""
+        return self._basis
 
     @property
-    def average_cost(self) -> float:
-        """η, the mean cost of a step."""
-        return self._solve().average_cost
+    def gamma(self) -> float:
+        """The discount γ."""
+        return self.recursion.gamma
 
     @property
-    def covariance(self) -> Array:
-        """The covariance of θ, (d, d), estimated from this one run."""
-        deviations = self._solve().errors[0][:, :-2]
-        return deviations.T @ deviations
+    def lam(self) -> float:
+        """The trace decay λ."""
+        return self.recursion.lam
 
     @property
-    def stderr(self) -> Array:
-        """The standard error of θ, (d,). It covers sampling error, not the basis's misfit."""
-        return np.linalg.norm(self._solve().errors[0][:, :-2], axis=0)
+    def policy(self) -> Policy | None:
+        """The policy being evaluated. A new one applies to the steps that follow."""
+        return self._policy
 
-    def value(self, x: ArrayLike) -> Array:
-        """Return h(x), of shape (…), for states (…, ℓ)."""
-        solution = self._solve()
-        return self.basis(self._states(x)) @ solution.theta + solution.constant
+    @policy.setter
+    def policy(self, policy: Policy | None) -> None:
+        policy = None if policy is None else as_policy(policy)
+        self._flush()
+        self._policy, self._buffer, self.fixed_action = policy, None, None
 
-    def gradient(self, x: ArrayLike) -> Array:
-        """Return ∇h(x), of shape (…, ℓ), for states (…, ℓ)."""
-        theta = self._solve().theta
-        return self.basis.gradient(self._states(x)) @ theta
+    @property
+    def steps(self) -> int:
+        """The number of transitions seen."""
+        waiting = self._buffer.transitions().real.sum() if self._buffer else 0
+        return (self._sums.steps if self._sums else 0) + int(waiting)
 
-    def theta_interval(self, level: float = 0.95) -> Interval:
-        """Return a confidence interval for each entry of θ."""
-        return interval(self.theta, self.stderr, self._solve().errors[1], level)
+    def update(
+        self,
+        obs: ArrayLike,
+        action: ArrayLike,
+        next_obs: ArrayLike,
+        reward: Any,
+        terminated: Any,
+        truncated: Any,
+        info: Info = None,
+        *,
+        autoreset_mode: Mode = None,
+    ) -> None:
+        """Learn from one step of one environment, or of a vector environment in any mode.
 
-    def value_interval(self, x: ArrayLike, level: float = 0.95) -> Interval:
-        """Return a confidence interval for ``value(x)``."""
-        deviations, freedom = self._solve().errors
-        spread = self.basis(self._states(x)) @ deviations[:, :-2].T + deviations[:, -2]
-        if np.isnan(deviations[:, -2]).any():
-            raise ValueError("Too little data for an error bar on values: run more episodes.")
-        return interval(self.value(x), np.linalg.norm(spread, axis=-1), freedom, level)
+        A trace ends at termination, and wherever ``obs`` is not the previous ``next_obs``.
+        ``autoreset_mode`` is ``envs.metadata["autoreset_mode"]``. Without it the steps themselves
+        show which are dummies, and a warning asks for it where they do not.
+        """
+        step, buffer = (obs, action, next_obs, reward, terminated, truncated, info), self._buffer
+        if buffer is not None:
+            if buffer.length == buffer.capacity:
+                self._flush()
+            if buffer.take(step, self._reader.resets, autoreset_mode):
+                return
+        reader = copy.copy(self._reader)
+        transitions = reader.read(*step, autoreset_mode=autoreset_mode)
+        if transitions.real.any():
+            transitions = self._admit(transitions)
+            layout = (*transitions.state.shape[1:], transitions.action.shape[-1], reader.hidden)
+            if buffer is None or buffer.layout != layout:
+                self._flush()
+                buffer = self._buffer = Buffer(*layout)
+            if self._is_deferrable():
+                buffer.allow(np.ndim(reward) > 0, self._basis._safe_range, self.fixed_action)
+        if buffer is not None:
+            buffer.append(transitions)
+        self._reader = reader
 
-    def gradient_interval(self, x: ArrayLike, level: float = 0.95) -> Interval:
-        """Return a confidence interval for ``gradient(x)``."""
-        deviations, freedom = self._solve().errors
-        spread = self.basis.gradient(self._states(x)) @ deviations[:, :-2].T
-        return interval(self.gradient(x), np.linalg.norm(spread, axis=-1), freedom, level)
+    def fit(
+        self,
+        obs: ArrayLike,
+        action: ArrayLike,
+        next_obs: ArrayLike,
+        reward: ArrayLike,
+        terminated: ArrayLike = False,
+        truncated: ArrayLike = False,
+        info: Info = None,
+        *,
+        autoreset_mode: Mode = None,
+    ) -> Self:
+        """Learn from T steps at once, exactly as T calls of ``update`` would. Return the critic.
 
-    def average_cost_interval(self, level: float = 0.95) -> Interval:
-        """Return a confidence interval for ``average_cost``."""
-        deviations, freedom = self._solve().errors
-        return interval(self.average_cost, np.linalg.norm(deviations[:, -1]), freedom, level)
+        Each argument has a leading time axis. ``info`` is a dict of stacked arrays, or the list of
+        the steps' dicts. Data from earlier calls is kept.
+        """
+        steps = obs, action, next_obs, reward, terminated, truncated, info
+        reader = copy.copy(self._reader)
+        self.fit_transitions(reader.read_many(*steps, autoreset_mode=autoreset_mode))
+        self._reader = reader
+        return self
+
+    def fit_transitions(self, transitions: Transitions) -> Self:
+        """Learn from steps that have been read already. Return the critic."""
+        if transitions.real.any():
+            transitions = self._admit(transitions)
+            self._flush()
+            self._absorb(transitions)
+        return self
+
+    def open_sums(self, states: Array) -> Accumulator:
+        """Return the sums, to a simulator that adds steps itself. It visits ``states`` (k, ℓ)."""
+        return self._open(self._checked(states))
+
+    def solved(self) -> Solution:
+        """Return the solution of the equations for all the data so far."""
+        self._flush()
+        if self._solution is None:
+            if not self._sums or not self._sums.blocks.scalars[:, COUNT].any():
+                raise ValueError(f"{self!r} has no data yet. Call update() or fit() first.")
+            self._solution = self._solve(self._sums)
+        return self._solution
+
+    def _admit(self, transitions: Transitions) -> Transitions:
+        """Make every remaining check, so that accumulating the steps, now or later, cannot fail."""
+        real, size = transitions.real, transitions.state.shape[-1]
+        rows = ... if real.all() else real
+        fingerprint = self._checked(*(states[rows].reshape(-1, size) for states in transitions[:2]))
+        transitions = self._prepare(transitions)
+        self._open(fingerprint)
+        return transitions
+
+    def _checked(self, *state_sets: Array) -> Fingerprint:
+        fingerprint = self._fingerprint or Fingerprint.take(self._basis, state_sets[0])
+        for states in state_sets:
+            fingerprint.require_finite(self._basis, states, self.needs_derivatives)
+        return fingerprint
+
+    def _open(self, fingerprint: Fingerprint) -> Accumulator:
+        if self._sums is None:
+            size, features = fingerprint.state_size, fingerprint.features
+            self._sums = Accumulator(size if self.needs_derivatives else 1, size, features)
+            self._fingerprint = fingerprint
+        self._solution = None
+        return self._sums
+
+    def _flush(self) -> None:
+        if self._buffer and self._buffer.length:
+            transitions, self._buffer.length = self._buffer.transitions(), 0
+            self._absorb(transitions)
+
+    def _absorb(self, transitions: Transitions) -> None:
+        assert self._fingerprint
+        sums, (duration, streams) = self._open(self._fingerprint), transitions.real.shape
+        sums.use_streams(streams)
+        length, explosions = max(1, self._fingerprint.chunk_length // streams), 0
+        for start in range(0, duration, length):
+            batch = to_batch(transitions.at(slice(start, start + length)), sums.last)
+            if len(batch.time):
+                explosions += self._add(sums, batch, self._terms(batch))
+            else:  # Only dummy steps, but time has passed.
+                sums.fade(self.recursion.forgetting**batch.duration)
+        self.recursion.report(explosions)
+
+    # What an algorithm may replace.
+
+    def _terms(self, batch: Batch) -> Terms:
+        """Return the classical terms: ``F = ψᵀ``, ``A = 1`` and ``g = c``."""
+        psi, cost = self._basis._values(batch.points), batch.rows.cost
+        return Terms.of(batch, psi, psi[:, None], np.ones((len(cost), 1, 1)), cost[:, None])
+
+    def _prepare(self, transitions: Transitions) -> Transitions:
+        """Do, and check, what cannot wait until the steps are accumulated."""
+        return transitions
+
+    def _is_deferrable(self) -> bool:
+        """Whether steps after the first can do without ``_prepare``."""
+        return True
+
+    def _add(self, sums: Accumulator, batch: Batch, terms: Terms) -> int:
+        return sums.add(batch, terms, self.recursion)
+
+    def _solve(self, sums: Accumulator) -> Solution:
+        return Solution(sums, self.gamma, self._ridge, self.recursion.classical)
+
+    def _settings(self) -> dict[str, Any]:
+        """Return the constructor's arguments."""
+        rule = {
+            name: getattr(self.recursion, name) for name in ("gamma", "lam", "forgetting", "gram")
+        }
+        return {"basis": self._basis, "policy": self._policy, "ridge": self._ridge} | rule
+
+    # Whole critics: copied, merged and saved.
+
+    def unfitted(self) -> Self:
+        """Return a critic with these settings and no data."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        twin._clear()
+        return twin
+
+    def __copy__(self) -> Self:
+        """Return a critic that shares the basis and the policy, but none of the data."""
+        shared = {id(value): value for value in self._settings().values() if callable(value)}
+        return copy.deepcopy(self, shared)
 
     def forget(self, factor: float) -> None:
         """Multiply the weight of all data so far by ``factor``, as after a change of policy."""
         factor = _checks.number("factor", factor, 0, 1)
         self._flush()
         if factor == 0:
-            finals = self._finals  # The next step may still be the dummy one of an autoreset.
+            reader = self._reader  # The next step may still be the dummy one of an autoreset.
             self._clear()
-            self._finals = finals
-        elif self._accumulator:
-            self._accumulator.forget(factor)
-            self._solution = None
+            self._reader = reader
+        elif self._fingerprint:
+            self._open(self._fingerprint).forget(factor)
 
     def merge(self, other: "Critic") -> Self:
         """Add the data of ``other``, fitted apart with the same settings. Return this critic."""
         if other is self or type(other) is not type(self):
             raise ValueError(f"merge takes another {type(self).__name__}, got {other!r}.")
         for name, mine in self._settings().items():
-            if known_to_differ(mine, other._settings()[name]):
+            if known_to_differ(mine, theirs := other._settings()[name]):
                 raise ValueError(
-                    f"Cannot merge critics that differ in {name}: {mine!r} and "
-                    f"{other._settings()[name]!r}. Fit both with the same settings."
+                    f"Cannot merge critics that differ in {name}: {mine!r} and {theirs!r}. Fit "
+                    "both with the same settings."
                 )
-        actions = self._fixed_action, other._fixed_action
-        if all(action is not None for action in actions) and known_to_differ(*actions):
+        actions = [
+            critic.fixed_action for critic in (self, other) if critic.fixed_action is not None
+        ]
+        if len(actions) == 2 and known_to_differ(*actions):
             raise ValueError(
                 f"Cannot merge critics that saw different constant actions, {actions}."
             )
         self._flush()
         other._flush()
-        if other._fingerprint:
+        if other._fingerprint and other._sums:
             size = other._fingerprint.state_size
             if self._fingerprint and self._fingerprint.state_size != size:
                 raise ValueError(
@@ -125,14 +316,15 @@ class Critic(Learner):
                     f"{size} coordinates. Fit both on the same environment."
                 )
             other._fingerprint.require_match(self.basis)
-            self._absorb_critic(other)
+            self._open(other._fingerprint).merge(other._sums)
+            self.fixed_action = actions[0] if actions else None
         return self
 
     def save(self, path: _storage.File) -> None:
         """Write the critic to a file, atomically. Code of your own is not stored."""
-        name = next(kind for kind in type(self).__mro__ if kind in _classes().values()).__name__
-        content = {"class": name, "settings": self._settings()}
-        _storage.write(path, "critic", content | {"state": self._state()})
+        name = next(kind for kind in type(self).__mro__ if kind in _KINDS.values()).__name__
+        content = {"class": name, "settings": self._settings(), "state": self._state()}
+        _storage.write(path, "critic", content)
 
     @classmethod
     def load(cls, path: _storage.File, **own: Any) -> Self:
@@ -140,11 +332,10 @@ class Critic(Learner):
 
         Pass functions of your own that it used by their keywords, such as ``basis=``.
         """
-        kinds = _classes()
         with _storage.read(path, "critic", own) as content:
-            saved = kinds[content["class"]]
+            saved = _KINDS[content["class"]]
             settings, state = content["settings"], content["state"]
-        is_users_subclass = issubclass(cls, saved) and cls not in kinds.values()
+        is_users_subclass = issubclass(cls, saved) and cls not in _KINDS.values()
         if not (is_users_subclass or issubclass(saved, cls)):
             raise ValueError(f"{path} holds a {saved.__name__}. Use {saved.__name__}.load.")
         critic: Any = object.__new__(cls if is_users_subclass else saved)
@@ -158,47 +349,30 @@ class Critic(Learner):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.basis!r}, gamma={self.gamma:g}, lam={self.lam:g})"
 
-    def _unfitted(self) -> Self:
-        """Return a critic with these settings and no data."""
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        twin._clear()
-        return twin
+    def _state(self) -> dict[str, Any]:
+        # Waiting steps are saved as they are, so that saving changes no later rounding.
+        buffer, sums = self._buffer, self._sums
+        return self._reader.memory() | {
+            "steps": sums.steps if sums else 0,
+            "probe": self._fingerprint or [],
+            "fixed_action": self.fixed_action,
+            "sums": sums and sums.arrays(),
+            "waiting": buffer and {"rows": buffer.stored(), "actions": buffer.layout[2]},
+        }
 
-    def _solve(self) -> Solution:
-        self._flush()
-        if self._solution is None:
-            if not self._accumulator or not self._accumulator.blocks.scalars[:, COUNT].any():
-                raise ValueError(f"{self!r} has no data yet. Call update() or fit() first.")
-            self._solution = self._new_solution()
-        return self._solution
-
-    def _new_solution(self) -> Solution:
-        assert self._accumulator
-        return Solution(self._accumulator, self.gamma, self._ridge, not self._differential)
-
-    def _absorb_critic(self, other: Any) -> None:
-        self._start(other._fingerprint)
-        assert self._accumulator
-        for mine, theirs in zip(self._accumulator.blocks, other._accumulator.blocks, strict=True):
-            mine += theirs
-        if self._fixed_action is None:
-            self._fixed_action = other._fixed_action
-        self._steps += other._steps
-        self._solution = None
-
-    def _states(self, x: ArrayLike) -> Array:
-        assert self._accumulator
-        x = _checks.finite("x", x)
-        _checks.states(x, self._accumulator.last.shape[1], self)
-        return x
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._reader.recall(state)
+        self.fixed_action = state["fixed_action"]
+        if not state["sums"]:  # No step has been admitted, so none is waiting.
+            return
+        self._fingerprint = Fingerprint(*state["probe"])
+        self._fingerprint.require_match(self._basis)
+        self._sums = Accumulator.from_arrays(state["sums"], state["steps"])
+        if waiting := state["waiting"]:
+            rows, size = waiting["rows"], self._fingerprint.state_size
+            self._buffer = Buffer(rows.shape[1], size, waiting["actions"], self._reader.hidden)
+            self._buffer.length = len(rows)
+            self._buffer.stored()[:] = rows
 
 
-def _classes() -> dict[str, type[Critic]]:
-    """Return the package's own critics by name."""
-    from gym_dtd.agents.critics import grad_lstd, lstd, scaled, td  # noqa: F401
-
-    kinds = [Critic]
-    for kind in kinds:
-        kinds += [sub for sub in kind.__subclasses__() if sub.__module__.startswith("gym_dtd.")]
-    return {kind.__name__: kind for kind in kinds}
+_KINDS["Critic"] = Critic

@@ -15,11 +15,13 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd._parts import is_builtin
+from gym_dtd.agents.critics.accumulator import Accumulator
 from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.critics.recursion import COUNT, PERSISTENT, Terms
 from gym_dtd.agents.critics.solution import Solution
 from gym_dtd.agents.steps.batch import Batch
-from gym_dtd.agents.steps.reading import require_moderate
+from gym_dtd.agents.steps.reader import require_moderate
+from gym_dtd.agents.steps.transitions import Transitions
 from gym_dtd.bases import Basis
 from gym_dtd.envs.contract import close_loop
 from gym_dtd.policies import CompiledPolicy, Policy
@@ -31,7 +33,7 @@ class GradLSTD(Critic):
     With ``policy=None`` the action must be constant, as it is on a :class:`ClosedLoop`.
     """
 
-    _differential = True
+    needs_derivatives = True
 
     def __init__(
         self,
@@ -46,42 +48,40 @@ class GradLSTD(Critic):
     ) -> None:
         super().__init__(basis, policy, gamma, lam, ridge, forgetting, gram)
 
-    def _features(self, points: Array) -> tuple[Array, Array]:
-        return self._basis._evaluate(points)
-
     def _terms(self, batch: Batch) -> Terms:
-        jacobian, gradient = batch.local["jacobian"], batch.local["cost_gradient"]
+        rows = batch.rows
+        jacobian, gradient = rows.derivatives["jacobian"], rows.derivatives["cost_gradient"]
         if self._policy is not None:
-            _warn_if_closed_twice(self._policy, batch)
-        if self._policy is not None and self._is_deferrable():
-            jacobian, gradient = self._close_loop(batch.obs, batch.local)
-        return Terms(*self._features(batch.points), jacobian, gradient, batch.terminated)
+            _warn_if_closed_twice(self._policy, rows)
+            if self._is_deferrable():
+                jacobian, gradient = self._close_loop(self._policy, rows)
+        return Terms.of(batch, *self._basis._evaluate(batch.points), jacobian, gradient)
 
-    def _close_loop(self, obs: Array, local: dict[str, Array]) -> tuple[Array, Array]:
-        """Return A and g at states (…, ℓ)."""
-        assert self._policy is not None
-        return close_loop(local, self._policy.jacobian(obs))
+    def _close_loop(self, policy: Policy, steps: Transitions) -> tuple[Array, Array]:
+        """Return A and g."""
+        return close_loop(steps.derivatives, policy.jacobian(steps.obs))
 
     def _is_deferrable(self) -> bool:
         # Any other policy may have changed, or may fail, by the time a batch is accumulated.
         policy = self._policy
         return policy is None or (isinstance(policy, CompiledPolicy) and is_builtin(policy))
 
-    def _prepare(self, obs: Array, local: dict[str, Array], active: Any = ...) -> dict[str, Array]:
+    def _prepare(self, transitions: Transitions) -> Transitions:
         if self._policy is None:
-            self._require_fixed_action(local["action"][active])
+            self._require_fixed_action(transitions.action[transitions.real])
         elif self._is_deferrable():  # One step shows whether the policy has the right shape.
-            self._close_loop(obs[0, 0], {key: value[0, 0] for key, value in local.items()})
+            self._close_loop(self._policy, transitions.at((0, 0)))
         else:
-            jacobian, gradient = self._close_loop(obs, local)
+            jacobian, gradient = self._close_loop(self._policy, transitions)
             require_moderate({"With the policy's Jacobian, A": jacobian, "With it, g": gradient})
             # With no action left in them, closing the loop again would change nothing.
-            spent = {key: 0 * local[key] for key in ("action_jacobian", "cost_action_gradient")}
-            return local | spent | {"jacobian": jacobian, "cost_gradient": gradient}
-        return local
+            spent = {key: 0 * value for key, value in transitions.derivatives.items()}
+            closed = {"jacobian": jacobian, "cost_gradient": gradient}
+            return transitions._replace(derivatives=spent | closed)
+        return transitions
 
     def _require_fixed_action(self, actions: Array) -> None:
-        fixed = actions[0].copy() if self._fixed_action is None else self._fixed_action
+        fixed = actions[0].copy() if self.fixed_action is None else self.fixed_action
         if actions.shape[1:] != fixed.shape or (actions != fixed).any():
             other = next(action for action in actions if not np.array_equal(action, fixed))
             raise ValueError(
@@ -89,10 +89,10 @@ class GradLSTD(Critic):
                 "would miss how the action depends on the state. Pass policy=... to the critic. "
                 "For actions that are independent of the state, pass a ConstantPolicy."
             )
-        self._fixed_action = fixed
+        self.fixed_action = fixed
 
-    def _new_solution(self) -> Solution:
-        solution = super()._new_solution()
+    def _solve(self, sums: Accumulator) -> Solution:
+        solution = super()._solve(sums)
         count, persistent = solution.total.scalars[[COUNT, PERSISTENT]]
         if solution.is_average and count >= 200 and persistent > 0.98 * count:
             warnings.warn(
@@ -105,10 +105,10 @@ class GradLSTD(Critic):
         return solution
 
 
-def _warn_if_closed_twice(policy: Policy, batch: Batch) -> None:
-    actions = batch.local["action"]
+def _warn_if_closed_twice(policy: Policy, rows: Transitions) -> None:
+    actions = rows.action
     if len(actions) >= 100 and not actions[-1].any() and not actions.any():
-        wanted = policy(batch.obs[-100:])
+        wanted = policy(rows.obs[-100:])
         if np.ptp(wanted, axis=0).any():
             warnings.warn(
                 "The actions are all zero, but those of the critic's policy are not. If the "
@@ -147,27 +147,25 @@ class FiniteDifferenceLSTD(GradLSTD):
     def _is_deferrable(self) -> bool:
         return False
 
-    def _prepare(self, obs: Array, local: dict[str, Array], active: Any = ...) -> dict[str, Array]:
+    def _prepare(self, transitions: Transitions) -> Transitions:
         if self._policy is None:
-            raise ValueError(
-                "FiniteDifferenceLSTD takes differences of the policy. Pass policy=..."
-            )
-        return super()._prepare(obs, local)
+            raise ValueError("FiniteDifferenceLSTD takes differences of a policy. Pass policy=...")
+        return super()._prepare(transitions)
 
-    def _close_loop(self, obs: Array, local: dict[str, Array]) -> tuple[Array, Array]:
-        x = obs.reshape(-1, obs.shape[-1])
-        action, cost = self._act_and_pay(x)
-        slope, gradient = np.empty((*action.shape, x.shape[1])), np.empty(x.shape)
-        for j, shift in enumerate(self._spacing * np.eye(x.shape[1])):
-            shifted_action, shifted_cost = self._act_and_pay(x + shift)
+    def _close_loop(self, policy: Policy, steps: Transitions) -> tuple[Array, Array]:
+        *leading, size = steps.state.shape
+        x, seen = steps.state.reshape(-1, size), size - steps.hidden
+        action, cost = self._act_and_pay(policy, x, seen)
+        slope, gradient = np.empty((*action.shape, size)), np.empty(x.shape)
+        for j, shift in enumerate(self._spacing * np.eye(size)):
+            shifted_action, shifted_cost = self._act_and_pay(policy, x + shift, seen)
             slope[..., j] = (shifted_action - action) / self._spacing
             gradient[:, j] = (shifted_cost - cost) / self._spacing
-        jacobian, _ = close_loop(local, slope.reshape(*obs.shape[:-1], *slope.shape[1:]))
-        return jacobian, gradient.reshape(obs.shape)
+        jacobian, _ = close_loop(steps.derivatives, slope.reshape(*leading, -1, size))
+        return jacobian, gradient.reshape(steps.state.shape)
 
-    def _act_and_pay(self, x: Array) -> tuple[Array, Array]:
-        assert self._policy is not None
-        action = self._policy(x)
+    def _act_and_pay(self, policy: Policy, x: Array, seen: int) -> tuple[Array, Array]:
+        action = policy(x[:, :seen])
         cost = _checks.floats("cost(x, u)", self._cost(x, action))
         if cost.shape != (len(x),):
             raise ValueError(f"cost(x, u) must have shape {(len(x),)}, got {cost.shape}.")

@@ -11,11 +11,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
-from gym_dtd._checks import Array
+from gym_dtd.agents.critics.accumulator import Accumulator
 from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.critics.recursion import COUNT, Terms, Z
 from gym_dtd.agents.critics.solution import Solution
 from gym_dtd.agents.steps.batch import Batch
+from gym_dtd.agents.steps.transitions import Transitions
 from gym_dtd.bases import Basis
 from gym_dtd.policies import Policy
 
@@ -40,8 +41,8 @@ class LSTD(Critic):
     ) -> None:
         super().__init__(basis, policy, gamma, lam, ridge, forgetting, gram)
 
-    def _new_solution(self) -> Solution:
-        solution = super()._new_solution()
+    def _solve(self, sums: Accumulator) -> Solution:
+        solution = super()._solve(sums)
         if self.lam == 1:
             _warn_if_the_trace_never_ends(solution, "Use lam < 1, or RegenerativeLSTD.")
         return solution
@@ -69,21 +70,21 @@ class RegenerativeLSTD(Critic):
             "regeneration_state", regeneration_state
         ).flatten()
 
-    def _prepare(self, obs: Array, local: dict[str, Array], active: Any = ...) -> dict[str, Array]:
-        if self._regeneration_state.size not in (1, obs.shape[-1]):
+    def _prepare(self, transitions: Transitions) -> Transitions:
+        if self._regeneration_state.size not in (1, transitions.state.shape[-1]):
             raise ValueError(
                 f"regeneration_state has {self._regeneration_state.size} coordinates, and obs has "
-                f"{obs.shape[-1]}."
+                f"{transitions.state.shape[-1]}."
             )
-        return local
+        return transitions
 
     def _terms(self, batch: Batch) -> Terms:
-        visits = (batch.obs == self._regeneration_state).all(axis=1)
-        return super()._terms(batch)._replace(ends=batch.terminated | visits)
+        visits = (batch.rows.state == self._regeneration_state).all(axis=1)
+        return super()._terms(batch)._replace(ends=batch.rows.terminated | visits)
 
-    def _new_solution(self) -> Solution:
-        solution = super()._new_solution()
-        if self._gram and not solution.is_average:
+    def _solve(self, sums: Accumulator) -> Solution:
+        solution = super()._solve(sums)
+        if self.recursion.gram and not solution.is_average:
             raise ValueError(
                 "Algorithm 6 is for average cost, but an episode terminated. Use LSTD."
             )

@@ -1,44 +1,38 @@
-"""The one recursion behind every least-squares critic.
+"""The one recursion behind every least-squares critic. Its solution is ``θ = M⁻¹ b``.
 
-With features F (ℓ, d), the closed-loop Jacobian A (ℓ, ℓ) and the cost gradient g (ℓ,)::
-
-    ζ ← γ λ A_prev ζ + F
-    M += ζᵀ (F − γ Aᵀ F_next)        or, in the Gram form,  M += FᵀF
-    b += ζᵀ g
-
-∇-LSTD has ``F = ∇ψ``. Classical LSTD has ℓ = 1, ``F = ψᵀ``, ``A = 1`` and ``g = c``.
-
-Beside ζ runs z, the trace of a feature that is always 1. Centring ψ needs it, since the trace of
-``ψ − ψ̄`` is ``ζ − z ψ̄``. It also shows, whatever the features' scale, when the trace explodes.
+∇-LSTD has the features ``F = ∇ψ``, the closed-loop Jacobian A and the cost gradient g. Classical
+LSTD has ℓ = 1, ``F = ψᵀ``, ``A = 1`` and ``g = c``.
 """
 
-import functools
-from typing import Any, NamedTuple
+import warnings
+from typing import NamedTuple
 
 import numpy as np
 
-from gym_dtd._checks import Array
-from gym_dtd._jit import Compiled, formula, kernel, stack_zeros, unlikely
-from gym_dtd.agents.steps.batch import Index
-from gym_dtd.agents.steps.reading import Mask
+from gym_dtd._checks import Array, Index, Mask
+from gym_dtd.agents.steps.batch import Batch
 
 MAX_TRACE_GROWTH = 1e12
-MOST_UNROLLED = 8
-MEMORY = 3
-_FUSE_MULTIPLY_ADD = {"contract", "nsz"}
-
-# Rows of Sums.vectors: Σψ, Σψ' unless terminated, ΣF², b, Σζ, and the row of M that z gives.
-PSI, PSI_NEXT, SQUARES, ZETA_G, ZETA, Z_RESIDUAL = range(VECTORS := 6)
-# Entries of Sums.scalars: Σ1, Σc, terminations, steps with A ≥ 1 (for ℓ = 1), Σzᵀg and Σz.
-COUNT, COST, TERMINATIONS, PERSISTENT, Z_G, Z = range(SCALARS := 6)
 
 
-class Sums(NamedTuple):
-    """All that a critic knows of its data. The accumulator adds a leading axis of blocks."""
+class Terms(NamedTuple):
+    """The recursion's inputs, for N steps. Step t leads from point t to point ``successor[t]``."""
 
-    matrix: Array  # M, (d, d)
-    vectors: Array  # (VECTORS, d)
-    scalars: Array  # (SCALARS,)
+    psi: Array  # (P, d)
+    features: Array  # F, (P, ℓ, d)
+    jacobian: Array  # A, (N, ℓ, ℓ)
+    gradient: Array  # g, (N, ℓ)
+    successor: Index  # (N,)
+    fresh: Mask  # (N,): the trace starts anew at this step
+    ends: Mask  # (N,): the trace does not survive this step
+    terminated: Mask  # (N,): nothing follows this step
+    cost: Array  # (N,)
+
+    @classmethod
+    def of(cls, batch: Batch, psi: Array, F: Array, A: Array, g: Array) -> "Terms":
+        """Return the terms for a batch, whose traces last as long as its episodes."""
+        cost, terminated = batch.rows.cost, batch.rows.terminated
+        return cls(psi, F, A, g, batch.successor, batch.fresh, terminated, terminated, cost)
 
 
 class Rule(NamedTuple):
@@ -48,213 +42,50 @@ class Rule(NamedTuple):
     lam: float
     gram: bool
     classical: bool
+    forgetting: float = 1.0
+
+    def report(self, explosions: int) -> None:
+        """Warn if a kernel has had to restart a trace."""
+        if explosions:
+            warnings.warn(
+                f"The eligibility trace exploded (it grew {MAX_TRACE_GROWTH:g}-fold) and was "
+                f"restarted, so θ cannot be trusted: the closed loop expands faster than γλ = "
+                f"{self.gamma * self.lam:g} damps it. Lower lam; diagnose() says how far.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
-class Terms(NamedTuple):
-    """The recursion's inputs, for a batch of N transitions between P points."""
+def equations(terms: Terms, rule: Rule) -> tuple[Array, Array]:
+    """Return M (d, d) and b (d,) for one stream. This defines what the kernels compute."""
+    gamma, lam, d = rule.gamma, rule.lam, terms.psi.shape[1]
+    M, b = np.zeros((d, d)), np.zeros(d)
+    zeta, A_prev = 0 * terms.features[0], 0 * terms.jacobian[0]
+    for t, (A, g) in enumerate(zip(terms.jacobian, terms.gradient, strict=True)):
+        F, F_next = terms.features[t], terms.features[terms.successor[t]] * ~terms.terminated[t]
+        M, b, zeta = rule.forgetting * M, rule.forgetting * b, zeta * ~terms.fresh[t]
 
-    psi: Array  # (P, d)
-    features: Array  # F, (P, ℓ, d)
-    jacobian: Array  # A, (N, ℓ, ℓ)
-    gradient: Array  # g, (N, ℓ)
-    ends: Mask  # (N,): the trace does not survive this row
+        zeta = gamma * lam * A_prev @ zeta + F
+        M += F.T @ F if rule.gram else zeta.T @ (F - gamma * A.T @ F_next)
+        b += zeta.T @ g
 
-
-@functools.cache
-def step_formula(fixed: int) -> Compiled:
-    """Return one step of the recursion. If ``fixed`` is not 0, it is for ℓ = 1 and d = fixed."""
-
-    @functools.partial(formula, fastmath=_FUSE_MULTIPLY_ADD)
-    def step(features: Any, facts: Any, rule: Any, carry: Array, out: Any, sums: Any) -> bool:
-        """Fill ``left`` and ``residual``, whose product M is due, and add to all other sums.
-
-        ``carry`` (ℓ, d + 1) holds ``γ λ A (ζ, z)`` between steps. Return whether it exploded.
-        """
-        psi, psi_next, own, following, jacobian, gradient = features
-        cost, weight, fresh, terminated, ends = facts
-        gamma, lam, gram, classical = rule
-        (trace, left, residual), (vectors, scalars) = out, sums
-        size, d = (1, fixed) if fixed else own.shape
-        alive = 0.0 if terminated else 1.0
-
-        exploded = False
-        for i in range(size):
-            exploded |= abs(carry[i, d]) > MAX_TRACE_GROWTH
-        if unlikely(exploded | fresh):
-            for i in range(size):
-                for j in range(d + 1):
-                    carry[i, j] = 0.0
-
-        for i in range(size):
-            z, g = carry[i, d] + 1.0, gradient[i]
-            trace[i, d] = z
-            for j in range(d):
-                trace[i, j] = carry[i, j] + own[i, j]
-            for j in range(d):
-                left[i, j] = weight * (own[i, j] if gram else trace[i, j])
-            for j in range(d):
-                residual[i, j] = own[i, j]
-                vectors[SQUARES, j] += weight * own[i, j] * own[i, j]
-            for j in range(d):
-                vectors[ZETA_G, j] += weight * g * trace[i, j]
-            for k in range(size):
-                factor = 0.0 if gram else gamma * alive * jacobian[k, i]
-                for j in range(d):
-                    residual[i, j] -= factor * following[k, j]
-            if classical:
-                scalars[Z_G] += weight * z * g
-                scalars[Z] += weight * z
-                for j in range(d):
-                    vectors[ZETA, j] += weight * trace[i, j]
-                    vectors[Z_RESIDUAL, j] += weight * (1.0 if gram else z) * residual[i, j]
-
-        decay = 0.0 if ends else gamma * lam
-        for i in range(size):
-            factor = decay * jacobian[i, 0]
-            for j in range(d + 1):
-                carry[i, j] = factor * trace[0, j]
-            for k in range(1, size):
-                factor = decay * jacobian[i, k]
-                for j in range(d + 1):
-                    carry[i, j] += factor * trace[k, j]
-
-        for j in range(d):
-            vectors[PSI, j] += weight * psi[j]
-            vectors[PSI_NEXT, j] += weight * alive * psi_next[j]
-        scalars[COUNT] += weight
-        scalars[COST] += weight * cost
-        if terminated:
-            scalars[TERMINATIONS] += weight
-        if size == 1 and not classical:
-            scalars[PERSISTENT] += weight * (jacobian[0, 0] >= 1.0)
-        return exploded
-
-    return step
+        A_prev = A * ~terms.ends[t]
+    return M, b
 
 
-@functools.cache
-def _row_reader(fixed: int, weighted: bool) -> Compiled:
-    """Return the source that takes step t from the arrays of ``accumulate``."""
-    step = step_formula(fixed)
+class Sums(NamedTuple):
+    """All that a critic knows of its data. The accumulator adds a leading axis of blocks.
 
-    @formula
-    def read(rows: Any, _: Any, t: int, rule: Any, carry: Array, out: Any, sums: Any) -> bool:
-        psi, features, jacobian, gradient, ends, successor, fresh, terminated, cost, weights = rows
-        after = np.uintp(successor[t])
-        terms = psi[t], psi[after], features[t], features[after], jacobian[t], gradient[t]
-        facts = cost[t], weights[t] if weighted else 1.0, fresh[t], terminated[t], ends[t]
-        return step(terms, facts, rule, carry, out, sums)
-
-    return read
-
-
-def accumulate(rows: Any, rule: Rule, pieces: Index, carries: Array, blocks: Sums) -> int:
-    """Add ``rows`` to ``blocks``, and return how often a trace exploded and was restarted.
-
-    Each of ``pieces`` is (first row, end row, stream, block).
+    Beside ζ runs z, the trace of a feature that is always 1. Centring ψ needs it, since the trace
+    of ``ψ − ψ̄`` is ``ζ − z ψ̄``. It also shows, whatever the features' scale, if the trace explodes.
     """
-    size, d, weighted = carries.shape[1], carries.shape[2] - 1, bool(rows[-1].size)
-    if size == 1 and d <= MOST_UNROLLED:
-        source, memory = _row_reader(d, weighted), np.zeros(MEMORY)
-        return accumulate_unrolled(source, rows, memory, rule, pieces, carries, blocks)
-    left, residual = np.empty((2, pieces[-1, 1], size, d))
-    out = np.empty((size, d + 1)), left, residual
-    run = _general_kernel(_row_reader(0, weighted))
-    explosions = run(rows, tuple(rule), pieces, carries, out, blocks.vectors, blocks.scalars)
-    for start, stop, _, block in pieces.tolist():
-        product = left[start:stop].reshape(-1, d).T @ residual[start:stop].reshape(-1, d)
-        blocks.matrix[block] += product
-    return int(explosions)
+
+    matrix: Array  # M, (d, d)
+    vectors: Array  # (VECTORS, d)
+    scalars: Array  # (SCALARS,)
 
 
-def accumulate_unrolled(
-    source: Compiled,
-    data: Any,
-    memory: Array,
-    rule: Rule,
-    pieces: Index,
-    carries: Array,
-    blocks: Sums,
-) -> int:
-    """As ``accumulate``, for ℓ = 1 and small d. ``source`` makes each step from ``data``.
-
-    It may keep ``MEMORY`` numbers between steps, in ``memory``. They live in registers meanwhile:
-    a store to the heap would oblige LLVM to reload all else at every step.
-    """
-    run = _unrolled_kernel(source, carries.shape[2] - 1, rule.gram, rule.classical)
-    return int(run(data, memory, rule.gamma, rule.lam, pieces, carries, *blocks))
-
-
-@functools.cache
-def _general_kernel(source: Compiled) -> Compiled:
-    """Return the recursion for any sizes. It leaves the products for M to BLAS."""
-
-    def recurse(
-        data: Any,
-        rule: Any,
-        pieces: Index,
-        carries: Array,
-        out: Any,
-        vectors: Array,
-        scalars: Array,
-    ) -> int:
-        explosions, (trace, left, residual) = 0, out
-        for p in range(len(pieces)):
-            carry, sums = carries[pieces[p, 2]], (vectors[pieces[p, 3]], scalars[pieces[p, 3]])
-            for t in range(pieces[p, 0], pieces[p, 1]):
-                explosions += source(
-                    data, None, t, rule, carry, (trace, left[t], residual[t]), sums
-                )
-        return explosions
-
-    return kernel(recurse, nogil=True, fastmath=_FUSE_MULTIPLY_ADD)
-
-
-@functools.cache
-def _unrolled_kernel(source: Compiled, d: int, gram: bool, classical: bool) -> Compiled:
-    """Return the recursion for ℓ = 1 and this d, with its sums in registers."""
-    wide = d + 1
-
-    def recurse_unrolled(
-        data: Any,
-        all_memory: Array,
-        gamma: float,
-        lam: float,
-        pieces: Index,
-        carries: Array,
-        all_matrices: Array,
-        all_vectors: Array,
-        all_scalars: Array,
-    ) -> int:
-        explosions, rule = 0, (gamma, lam, gram, classical)
-        memory = stack_zeros(1, MEMORY)[0]
-        for i in range(MEMORY):
-            memory[i] = all_memory[i]
-        for p in range(len(pieces)):
-            stream, block = pieces[p, 2], pieces[p, 3]
-            carry, trace = stack_zeros(1, wide), stack_zeros(1, wide)
-            left, residual, matrix = stack_zeros(1, d), stack_zeros(1, d), stack_zeros(d, d)
-            vectors, scalars = stack_zeros(VECTORS, d), stack_zeros(1, SCALARS)[0]
-            for j in range(wide):
-                carry[0, j] = carries[stream, 0, j]
-            # An unsigned index spares the test for a negative one.
-            for t in range(np.uintp(pieces[p, 0]), np.uintp(pieces[p, 1])):
-                out = (trace, left, residual)
-                explosions += source(data, memory, t, rule, carry, out, (vectors, scalars))
-                for i in range(d):
-                    for j in range(d):
-                        matrix[i, j] += left[0, i] * residual[0, j]
-            for j in range(wide):
-                carries[stream, 0, j] = carry[0, j]
-            for j in range(d):
-                for i in range(d):
-                    all_matrices[block, i, j] += matrix[i, j]
-                for i in range(VECTORS):
-                    all_vectors[block, i, j] += vectors[i, j]
-            for i in range(SCALARS):
-                all_scalars[block, i] += scalars[i]
-        for i in range(MEMORY):
-            all_memory[i] = memory[i]
-        return explosions
-
-    return kernel(recurse_unrolled, nogil=True, fastmath=_FUSE_MULTIPLY_ADD)
+# Rows of Sums.vectors: Σψ, Σψ' unless terminated, ΣF², b, Σζ, and the row of M that z gives.
+PSI, PSI_NEXT, SQUARES, ZETA_G, ZETA, Z_RESIDUAL = range(VECTORS := 6)
+# Entries of Sums.scalars: Σ1, Σc, terminations, steps with A ≥ 1 (for ℓ = 1), Σzᵀg and Σz.
+COUNT, COST, TERMINATIONS, PERSISTENT, Z_G, Z = range(SCALARS := 6)

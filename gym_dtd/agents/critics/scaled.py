@@ -58,7 +58,8 @@ class ScaledGradLSTD(GradLSTD):
         super().__init__(basis, **settings)
         self._units = units
 
-    def _set_ridge(self, ridge: float) -> None:
+    def set_ridge(self, ridge: float) -> None:
+        """Solve with this ridge from now on."""
         self._ridge, self._solution = ridge, None
 
     def _terms(self, batch: Batch) -> Terms:

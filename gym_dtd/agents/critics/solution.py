@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+import gym_dtd.agents.critics.recursion as at
 from gym_dtd import _checks
 from gym_dtd._checks import Array
-from gym_dtd.agents.critics import recursion as at
 from gym_dtd.agents.critics.accumulator import SHORTEST_SEGMENT, Accumulator
 from gym_dtd.agents.critics.recursion import Sums
 
@@ -46,6 +46,7 @@ class Solution:
     def __init__(self, accumulator: Accumulator, gamma: float, ridge: float, classical: bool):
         self._accumulator, self.total = accumulator, accumulator.total()
         self._gamma, self._ridge, self._classical = gamma, ridge, classical
+        self.state_size = accumulator.last.shape[1]
         # With γ = 1, episodes that terminate have a total cost instead of an average one.
         self.is_average = gamma == 1 and not self.total.scalars[at.TERMINATIONS]
         matrix, vector, squares = self._equations(self.total)

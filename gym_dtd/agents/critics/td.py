@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
-from gym_dtd._checks import MAX_MAGNITUDE, Array
+from gym_dtd._checks import MAX_MAGNITUDE, Array, Index
 from gym_dtd._jit import kernel
+from gym_dtd.agents.critics.accumulator import Accumulator
 from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.critics.recursion import Terms
 from gym_dtd.agents.critics.solution import Solution
-from gym_dtd.agents.steps.batch import Batch, Index
+from gym_dtd.agents.steps.batch import Batch
+from gym_dtd.agents.steps.transitions import Transitions
 from gym_dtd.bases import Basis
 from gym_dtd.policies import Policy
 
@@ -60,13 +62,13 @@ class TD(Critic):
     def _is_deferrable(self) -> bool:
         return not callable(self._step_size)
 
-    def _prepare(self, obs: Array, local: dict[str, Array], active: Any = ...) -> dict[str, Array]:
+    def _prepare(self, transitions: Transitions) -> Transitions:
         if callable(self._step_size):  # If the schedule fails, it must do so before any change.
-            self._rates(self.steps + 1.0 + np.arange(len(obs[active])))
-        return local
+            self._rates(self.steps + 1.0 + np.arange(transitions.real.sum()))
+        return transitions
 
-    def _learn(self, batch: Batch, terms: Terms) -> int:
-        count, streams, d = len(batch.cost), len(batch.bounds) - 1, terms.psi.shape[1]
+    def _add(self, sums: Accumulator, batch: Batch, terms: Terms) -> int:
+        count, streams, d = len(terms.cost), len(batch.bounds) - 1, terms.psi.shape[1]
         if not self._iterate.size:
             self._iterate, self._means = np.zeros(d), np.zeros(d + 3)
         if len(self._traces) != streams:
@@ -74,30 +76,32 @@ class TD(Critic):
         # The iterate depends on the order, so rows go in the order in which they happened.
         order = np.argsort(batch.time, kind="stable")
         stream = np.repeat(np.arange(streams), np.diff(batch.bounds))
-        numbers = np.arange(self._steps - count, self._steps) + 1.0
-        rows = (terms.psi, batch.successor, batch.fresh, batch.terminated, batch.cost, stream)
+        numbers = sums.steps + 1.0 + np.arange(count)
+        rows = (terms.psi, terms.successor, terms.fresh, terms.terminated, terms.cost, stream)
         rule = (self.gamma, self.lam, self._step_size is None)
         state = (self._iterate, self._means, self._traces)
         _descend(rows, order, numbers, self._rates(numbers), rule, state)
-        return super()._learn(batch, terms)
+        return super()._add(sums, batch, terms)
 
-    def _new_solution(self) -> Solution:
+    def _solve(self, sums: Accumulator) -> Solution:
         if not np.abs(self._iterate).max() < MAX_MAGNITUDE:
             raise ValueError(f"TD diverged with step_size={self._step_size!r}. Use a smaller one.")
-        return _IterateSolution(super()._new_solution(), self._iterate.copy())
+        return _IterateSolution(super()._solve(sums), self._iterate.copy())
 
-    def _absorb_critic(self, other: Self) -> None:
-        share = other._steps / (self._steps + other._steps)
-        if self._iterate.size:
+    def merge(self, other: Any) -> Self:
+        """Add the data of ``other``, and average the two iterates by their numbers of steps."""
+        super().merge(other)
+        if other.steps and self._iterate.size:
+            share = other.steps / self.steps
             self._iterate += share * (other._iterate - self._iterate)
             self._means += share * (other._means - self._means)
-        else:
+        elif other.steps:
             self._iterate, self._means = other._iterate.copy(), other._means.copy()
-        super()._absorb_critic(other)
+        return self
 
     def _settings(self) -> dict[str, Any]:
-        names = ("basis", "policy", "gamma", "lam", "step_size")
-        return {name: getattr(self, f"_{name}") for name in names}
+        shared = {"basis": self.basis, "policy": self.policy, "gamma": self.gamma, "lam": self.lam}
+        return shared | {"step_size": self._step_size}
 
     def _state(self) -> dict[str, Any]:
         return super()._state() | {"td": [self._iterate, self._means, self._traces]}

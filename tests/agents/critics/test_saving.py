@@ -136,7 +136,7 @@ def test_format_1_critics_open_and_continue(name):
     # The files hold steps 0 to 299 by fit and 300 to 319 by update, of this path.
     path = g.rollout(gym.make(QUEUE, arrivals=np.arange(400) * 7 % 11 / 4), POLICY, steps=400)
     critic = step_through(load(SAVED / f"critic-{name}-v1.npz", name), path, 320)
-    fresh = critic._unfitted().fit(*path)
+    fresh = critic.unfitted().fit(*path)
     np.testing.assert_allclose(critic.theta, fresh.theta, rtol=1e-7, atol=1e-10)
     np.testing.assert_allclose(critic.stderr, fresh.stderr, rtol=1e-6, atol=1e-10)
     assert repr(critic.lam) == repr(CRITICS[name]().lam)

@@ -1,13 +1,12 @@
 """Checks that a basis is finite on a critic's data, and stays the one that it was fitted with."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array
-from gym_dtd.agents.steps.reading import all_within
+from gym_dtd.agents.steps.reader import all_within
 from gym_dtd.bases import Basis
 
 # Features are computed for this many numbers at a time, which bounds memory and suits the cache.
@@ -56,28 +55,26 @@ class Fingerprint(NamedTuple):
                 "Pass the same basis."
             )
 
-
-def require_finite_features(
-    basis: Basis,
-    evaluate: Callable[[Array], tuple[Array, Array]],
-    fingerprint: Fingerprint,
-    states: Array,
-) -> None:
-    """Raise unless ``evaluate`` gives d moderate values, and gradients, at all states (N, ℓ)."""
-    if all_within(states.ravel(), *basis._safe_range):
-        return
-    features, length = fingerprint.features, fingerprint.chunk_length
-    for start in range(0, len(states), length):
-        part = np.ascontiguousarray(states[start : start + length])
-        with np.errstate(all="ignore"):
-            results = evaluate(part)
-        for name, result in zip(("value", "gradient"), results, strict=True):
-            if result.shape[-1] != features:
-                raise ValueError(f"The basis gave {features} features, and now {result.shape[-1]}.")
-            if not all_within(result.ravel(), -MAX_MAGNITUDE, MAX_MAGNITUDE):
-                where = tuple(np.argwhere(~(np.abs(result) <= MAX_MAGNITUDE))[0])
-                raise ValueError(
-                    f"The {name} of feature {where[-1]} of {basis!r} is {result[where]:g} at the "
-                    f"state {part[where[0]]}. Use a basis that is finite there, and check that the "
-                    "closed loop is not unstable."
-                )
+    def require_finite(self, basis: Basis, states: Array, gradients: bool) -> None:
+        """Raise unless ``basis`` gives d moderate values, and gradients, at all states (N, ℓ)."""
+        if states.shape[1] != self.state_size:
+            raise ValueError(
+                f"obs has {states.shape[1]} coordinates, but this critic has learnt from states "
+                f"with {self.state_size}. Check the shape of obs and reward."
+            )
+        if all_within(states.ravel(), *basis._safe_range):
+            return
+        for start in range(0, len(states), self.chunk_length):
+            part = np.ascontiguousarray(states[start : start + self.chunk_length])
+            with np.errstate(all="ignore"):
+                results = basis._evaluate(part) if gradients else [basis._values(part)]
+            for name, result in zip(("value", "gradient"), results, strict=False):
+                if (count := result.shape[-1]) != self.features:
+                    raise ValueError(f"The basis gave {self.features} features, and now {count}.")
+                if not all_within(result.ravel(), -MAX_MAGNITUDE, MAX_MAGNITUDE):
+                    where = tuple(np.argwhere(~(np.abs(result) <= MAX_MAGNITUDE))[0])
+                    raise ValueError(
+                        f"The {name} of feature {where[-1]} of {basis!r} is {result[where]:g} at "
+                        f"the state {part[where[0]]}. Use a basis that is finite there, and check "
+                        "that the closed loop is not unstable."
+                    )

@@ -1,0 +1,55 @@
+"""The one record that critics and learners take, whatever kind of environment made the steps."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gym_dtd._checks import Array, Mask
+from gym_dtd.envs.contract import DERIVATIVE_KEYS
+
+
+class Transitions(NamedTuple):
+    """T steps of n environments, checked. Every array starts with the axes (T, n)."""
+
+    state: Array  # (T, n, ℓ): the observation, and then the hidden state
+    next_state: Array  # (T, n, ℓ): where the step led, before any reset
+    cost: Array
+    terminated: Mask  # Nothing follows. A truncation is no termination.
+    real: Mask  # False for a row to pass over, such as the dummy step of an autoreset.
+    action: Array  # (T, n, m), with m = 0 if no derivatives were read
+    derivatives: dict[str, Array]  # by the keys of the info contract
+    hidden: int = 0  # the number of hidden coordinates
+
+    @property
+    def obs(self) -> Array:
+        """The part of the state that a policy sees."""
+        return self.state[..., : self.state.shape[-1] - self.hidden]
+
+    @property
+    def next_obs(self) -> Array:
+        """The part of the next state that a policy sees."""
+        return self.next_state[..., : self.state.shape[-1] - self.hidden]
+
+    def map(self, function: Callable[..., Array], *others: "Transitions") -> "Transitions":
+        """Apply ``function`` to each array, along with the same array of each of ``others``."""
+        records = (self, *others)
+        arrays = (function(*(record[i] for record in records)) for i in range(6))
+        derivatives = {k: function(*(r.derivatives[k] for r in records)) for k in self.derivatives}
+        return Transitions._make([*arrays, derivatives, self.hidden])
+
+    def at(self, index: object) -> "Transitions":
+        """Index every array alike."""
+        return self.map(lambda array: array[index])
+
+    @staticmethod
+    def join(parts: Sequence["Transitions"]) -> "Transitions":
+        """Return ``parts`` one after another in time."""
+        return parts[0].map(lambda *arrays: np.concatenate(arrays), *parts[1:])
+
+    @staticmethod
+    def along(states: Array, action: Array, info: Mapping[str, Array]) -> "Transitions":
+        """Return the unbroken path through ``states`` (T + 1, ℓ) that a model has simulated."""
+        real, derivatives = np.ones(len(action), bool), {key: info[key] for key in DERIVATIVE_KEYS}
+        path = Transitions(states[:-1], states[1:], info["cost"], ~real, real, action, derivatives)
+        return path.at(np.s_[:, None])
