@@ -59,6 +59,8 @@ def info_shapes(state_size: int, action_size: int) -> dict[str, tuple[int, ...]]
 
 def missing_key(key: str) -> ValueError:
     """Return the error for an ``info`` that lacks ``key``."""
+    if key in HIDDEN_KEYS:
+        return ValueError(f"info has no {key!r}. Give {' and '.join(HIDDEN_KEYS)} at every step.")
     return ValueError(
         f"info has no {key!r}. The environment must fill {', '.join(INFO_KEYS)} at every step. "
         "If it has no derivatives, wrap it in gym_dtd.FiniteDifferences(env)."

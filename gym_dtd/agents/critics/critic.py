@@ -22,6 +22,7 @@ from gym_dtd.agents.critics.solution import Solution
 from gym_dtd.agents.steps.batch import Batch, to_batch
 from gym_dtd.agents.steps.buffer import Buffer
 from gym_dtd.agents.steps.reader import Mode, Reader
+from gym_dtd.agents.steps.resets import History
 from gym_dtd.agents.steps.transitions import Transitions
 from gym_dtd.bases import Basis, as_basis
 from gym_dtd.policies import Policy, as_policy
@@ -74,7 +75,7 @@ class Critic(ValueEstimate):
         self._clear()
 
     def _clear(self) -> None:
-        self._reader = Reader(derivatives=self.needs_derivatives)
+        self._history = History(gives_derivatives=self.needs_derivatives)
         self._buffer: Buffer | None = None
         self._fingerprint: Fingerprint | None = None
         self._sums: Accumulator | None = None
@@ -135,13 +136,17 @@ class Critic(ValueEstimate):
         if buffer is not None:
             if buffer.length == buffer.capacity:
                 self._flush()
-            if buffer.take(step, self._reader.resets, autoreset_mode):
+            if buffer.take(step, self._history, autoreset_mode):
                 return
-        reader = copy.copy(self._reader)
+        reader = Reader(derivatives=self.needs_derivatives, history=self._history)
         transitions = reader.read(*step, autoreset_mode=autoreset_mode)
         if transitions.real.any():
             transitions = self._admit(transitions)
-            layout = (*transitions.state.shape[1:], transitions.action.shape[-1], reader.hidden)
+            layout = (
+                *transitions.state.shape[1:],
+                transitions.action.shape[-1],
+                transitions.hidden,
+            )
             if buffer is None or buffer.layout != layout:
                 self._flush()
                 buffer = self._buffer = Buffer(*layout)
@@ -149,7 +154,7 @@ class Critic(ValueEstimate):
                 buffer.allow(np.ndim(reward) > 0, self._basis._safe_range, self.fixed_action)
         if buffer is not None:
             buffer.append(transitions)
-        self._reader = reader
+        self._history = reader.history
 
     def fit(
         self,
@@ -169,9 +174,9 @@ class Critic(ValueEstimate):
         the steps' dicts. Data from earlier calls is kept.
         """
         steps = obs, action, next_obs, reward, terminated, truncated, info
-        reader = copy.copy(self._reader)
+        reader = Reader(derivatives=self.needs_derivatives, history=self._history)
         self.fit_transitions(reader.read_many(*steps, autoreset_mode=autoreset_mode))
-        self._reader = reader
+        self._history = reader.history
         return self
 
     def fit_transitions(self, transitions: Transitions) -> Self:
@@ -259,9 +264,7 @@ class Critic(ValueEstimate):
 
     def _settings(self) -> dict[str, Any]:
         """Return the constructor's arguments."""
-        rule = {
-            name: getattr(self.recursion, name) for name in ("gamma", "lam", "forgetting", "gram")
-        }
+        rule = {key: value for key, value in self.recursion._asdict().items() if key != "classical"}
         return {"basis": self._basis, "policy": self._policy, "ridge": self._ridge} | rule
 
     # Whole critics: copied, merged and saved.
@@ -283,9 +286,9 @@ class Critic(ValueEstimate):
         factor = _checks.number("factor", factor, 0, 1)
         self._flush()
         if factor == 0:
-            reader = self._reader  # The next step may still be the dummy one of an autoreset.
+            history = self._history  # The next step may still be the dummy one of an autoreset.
             self._clear()
-            self._reader = reader
+            self._history = history
         elif self._fingerprint:
             self._open(self._fingerprint).forget(factor)
 
@@ -352,7 +355,8 @@ class Critic(ValueEstimate):
     def _state(self) -> dict[str, Any]:
         # Waiting steps are saved as they are, so that saving changes no later rounding.
         buffer, sums = self._buffer, self._sums
-        return self._reader.memory() | {
+        return vars(self._history) | {
+            "watched": None,
             "steps": sums.steps if sums else 0,
             "probe": self._fingerprint or [],
             "fixed_action": self.fixed_action,
@@ -361,7 +365,8 @@ class Critic(ValueEstimate):
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._reader.recall(state)
+        known = vars(self._history)  # Older files hold only the finals.
+        known.update({key: state[key] for key in known if key in state})
         self.fixed_action = state["fixed_action"]
         if not state["sums"]:  # No step has been admitted, so none is waiting.
             return
@@ -370,7 +375,7 @@ class Critic(ValueEstimate):
         self._sums = Accumulator.from_arrays(state["sums"], state["steps"])
         if waiting := state["waiting"]:
             rows, size = waiting["rows"], self._fingerprint.state_size
-            self._buffer = Buffer(rows.shape[1], size, waiting["actions"], self._reader.hidden)
+            self._buffer = Buffer(rows.shape[1], size, waiting["actions"], self._history.hidden)
             self._buffer.length = len(rows)
             self._buffer.stored()[:] = rows
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_dtd._checks import Array, Index, Mask
-from gym_dtd._jit import kernel
 from gym_dtd.agents.steps.transitions import Transitions
 
 
@@ -30,35 +29,18 @@ def to_batch(transitions: Transitions, last: Array) -> Batch:
     duration, streams = transitions.real.shape
     if streams == 1 and transitions.real.all():
         time, bounds = np.arange(duration), np.array([0, duration])
-        rows = transitions.map(lambda array: np.require(array[:, 0], requirements=["C", "W"]))
+        rows = transitions.map(lambda a: a[:, 0] if a.flags.carray else a[:, 0].copy())
     else:
         stream, time = np.nonzero(transitions.real.T)
         bounds, order = np.searchsorted(stream, np.arange(streams + 1)), time * streams + stream
         rows = transitions.map(lambda a: a.reshape(duration * streams, *a.shape[2:]).take(order, 0))
-    points = np.empty((2 * len(time), last.shape[1]))
-    points[: len(time)] = rows.state
-    successor, fresh = np.empty(len(time), np.intp), np.empty(len(time), bool)
-    count = _link(points, rows.next_state, bounds, last, successor, fresh)
-    return Batch(rows, points[:count], successor, fresh, bounds, time.copy(), duration)
-
-
-@kernel
-def _link(
-    points: Array, next_state: Array, bounds: Index, last: Array, successor: Index, fresh: Mask
-) -> int:
-    count, size = next_state.shape
-    for stream in range(len(last)):
-        start, stop = bounds[stream], bounds[stream + 1]
-        for t in range(start, stop):
-            fresh[t] = False
-            for i in range(size):
-                fresh[t] |= points[t, i] != last[stream, i]
-                last[stream, i] = next_state[t, i]
-        for t in range(start, stop):
-            successor[t] = t + 1
-            if t + 1 == stop or fresh[t + 1]:
-                for i in range(size):
-                    points[count, i] = next_state[t, i]
-                successor[t] = count
-                count += 1
-    return count
+    used = bounds[:-1] < bounds[1:]
+    firsts, lasts = bounds[:-1][used], bounds[1:][used] - 1
+    previous = np.empty_like(rows.state)
+    previous[1:], previous[firsts] = rows.next_state[:-1], last[used]
+    last[used], fresh = rows.next_state[lasts], (rows.state != previous).any(axis=1)
+    unlisted = np.concatenate([np.flatnonzero(fresh[1:]), lasts])
+    successor = np.arange(1, len(time) + 1)
+    successor[unlisted] = len(time) + np.arange(len(unlisted))
+    points = np.concatenate([rows.state, rows.next_state[unlisted]])
+    return Batch(rows, points, successor, fresh, bounds, time, duration)

@@ -15,13 +15,16 @@ from numba import types
 from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd._jit import Compiled, formula, kernel
 from gym_dtd.agents.steps.reader import cost_matches
-from gym_dtd.agents.steps.resets import Resets
+from gym_dtd.agents.steps.resets import History
 from gym_dtd.agents.steps.transitions import Transitions
 from gym_dtd.envs.contract import DERIVATIVE_KEYS, INFO_KEYS, info_shapes
 
 _CAPACITY = 2**17  # Numbers, so 1 MiB.
 _FLAGS = 3
 _DOUBLE = np.dtype(np.float64)
+_FINAL_KEYS = {"final_obs", "terminal_observation"}
+_values = operator.itemgetter(*INFO_KEYS)
+_masks = operator.itemgetter(*(f"_{key}" for key in INFO_KEYS))
 
 
 class Buffer:
@@ -37,12 +40,13 @@ class Buffer:
         self._shapes += [shapes[key] for key in DERIVATIVE_KEYS if action_size]
         width = _FLAGS + sum(map(math.prod, self._shapes))
         self.capacity = max(1, min(4096, _CAPACITY // (streams * width)))
-        self._rows, self.length = np.empty((self.capacity * streams, width)), 0
-        self.shortcut: tuple[bool, Array] | None = None
+        self._rows, self.length = np.empty((self.capacity, streams, width)), 0
+        self._shortcut: tuple[Compiled, Array, int, bool] | None = None
+        self._converts = False
 
     def stored(self) -> Array:
         """Return a view of the rows so far, (time, streams, width)."""
-        return self._rows.reshape(self.capacity, self.layout[0], -1)[: self.length]
+        return self._rows[: self.length]
 
     def append(self, step: Transitions) -> None:
         """Store one time step."""
@@ -70,118 +74,99 @@ class Buffer:
     def allow(self, is_vector: bool, safe_range: tuple[float, float], action: Array | None) -> None:
         """Open the shortcut to steps whose states lie in ``safe_range``, with ``action`` if any."""
         _, size, action_size, hidden = self.layout
-        guard = np.array([size, action_size, *safe_range, *(() if action is None else action)])
-        possible = safe_range[0] <= safe_range[1] and not hidden and (action_size or not is_vector)
-        self.shortcut = (is_vector, guard) if possible else None
+        if self._shortcut or hidden or safe_range[0] > safe_range[1]:
+            return
+        guard = np.full((self._rows.shape[2] + 1, 2), (-MAX_MAGNITUDE, MAX_MAGNITUDE))
+        guard[_FLAGS : _FLAGS + 2 * size], guard[-1] = safe_range, (size, action_size)
+        if action is not None:
+            guard[_FLAGS + 2 * size :][:action_size] = action[:, None]
+        self._shortcut = _store_kernel(action_size > 0, is_vector), guard, action_size, is_vector
 
-    def take(self, step: tuple[Any, ...], resets: Resets, mode: Any) -> bool:
+    def take(self, step: tuple[Any, ...], history: History, mode: Any) -> bool:
         """Store a step by the shortcut, and return whether that was possible."""
         obs, action, next_obs, reward, terminated, truncated, info = step
-        if self.shortcut is None or obs is next_obs or resets.watched:
+        if self._shortcut is None or obs is next_obs or history.watched:
             return False
-        is_vector, guard = self.shortcut
+        store, guard, derivatives, is_vector = self._shortcut
         try:
-            if resets.finals is not None and (is_vector or mode is not None or reward == 0):
-                return False  # This may be a dummy step.
-            obs, next_obs = np.asarray(obs, _DOUBLE), np.asarray(next_obs, _DOUBLE)
-            values = obs, next_obs, reward, terminated
-            if derivatives := self.layout[2] > 0:
-                values += (np.asarray(action, _DOUBLE), *_contract_values(info))
             if is_vector:
-                masks = np.array([*_contract_masks(info), ~(terminated | truncated)])
-                ended, ordinary = False, masks.dtype == bool and masks.all()
-                ordinary = ordinary and {*map(len, values)} == {self.layout[0]}
-            else:
-                ended = terminated or truncated
-                ordinary = terminated in (False, True) and truncated in (False, True)
-                if ended and info and ("terminal_observation" in info or "final_obs" in info):
+                ended, masks = False, np.array([*_masks(info), ~(terminated | truncated)])
+                if history.finals is not None or masks.dtype != bool or not masks.all():
                     return False
-            store = _store_kernel(derivatives, is_vector)
-            if not (ordinary and store(self._rows, self.length, guard, *values)):
+            elif history.finals is not None and (mode is not None or reward == 0):
+                return False  # This may be a dummy step.
+            elif (ended := terminated or truncated) and (
+                {terminated, truncated} - {0, 1} or _FINAL_KEYS & (info or {}).keys()
+            ):
                 return False
-        except (TypeError, ValueError, KeyError):
+            if self._converts:
+                obs, next_obs = np.asarray(obs, _DOUBLE), np.asarray(next_obs, _DOUBLE)
+                action = np.asarray(action, _DOUBLE) if derivatives else None
+            if derivatives:
+                c, a_x, a_u, c_x, c_u = _values(info)
+            else:
+                c, action, a_x, a_u, c_x, c_u = -reward, 0.0, 0.0, 0.0, 0.0, 0.0
+            if not store(
+                self._rows, self.length, guard, c, reward, terminated,
+                obs, next_obs, action, a_x, a_u, c_x, c_u,
+            ):  # fmt: skip
+                return False
+        except (TypeError, ValueError, KeyError, AttributeError) as error:
+            self._converts |= isinstance(error, TypeError)  # Perhaps float32, or a list.
             return False
         self.length += 1
-        resets.finals = next_obs[None].copy() if ended else None
+        history.finals = next_obs[None].copy() if ended else None
         return True
 
-
-_contract_values = operator.itemgetter(*INFO_KEYS)
-_contract_masks = operator.itemgetter(*(f"_{key}" for key in INFO_KEYS))
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_shortcut": None}
 
 
 @functools.cache
 def _store_kernel(derivatives: bool, is_vector: bool) -> Compiled:
     """Compile for one signature, so that all other types raise TypeError."""
 
+    def store(
+        rows: Array, time: int, guard: Array, cost: Any, reward: Any, terminated: Any,
+        obs: Array, next_obs: Array, u: Any, a_x: Any, a_u: Any, c_x: Any, c_u: Any,
+    ) -> bool:  # fmt: skip
+        """``guard`` holds the bounds of each column, and then ℓ and m."""
+        now, size, m = rows[time], int(guard[-1, 0]), int(guard[-1, 1])
+        n = (len(now),) if is_vector else ()
+        if is_vector and not cost.shape == reward.shape == terminated.shape == n:
+            return False
+        at = _put(obs, (*n, size), now, _FLAGS, guard)
+        at = _put(next_obs, (*n, size), now, at, guard)
+        if derivatives:
+            at = _put(a_x, (*n, size, size), now, _put(u, (*n, m), now, at, guard), guard)
+            at = _put(a_u, (*n, size, m), now, at, guard)
+            at = _put(c_u, (*n, m), now, _put(c_x, (*n, size), now, at, guard), guard)
+        for i in range(len(now)):
+            c, r, ends = (
+                (cost[i], reward[i], terminated[i]) if is_vector else (cost, reward, terminated)
+            )
+            now[i, 0], now[i, 1], now[i, 2] = c, ends, 1.0
+            at *= abs(c) <= MAX_MAGNITUDE and cost_matches(c, r)
+        return at > 0
+
     def of(dimensions: int, kind: Any = types.float64) -> Any:
         dimensions += is_vector
         return types.Array(kind, dimensions, "A", readonly=True) if dimensions else kind
 
-    step = [of(1), of(1), of(0), of(0, types.boolean)]
-    step += [of(1), of(0), of(2), of(2), of(1), of(1)] if derivatives else []
-    function = _store_streams if is_vector else _store_step if derivatives else _store_states
-    target = types.float64[:, ::1], types.intp, types.float64[::1]
-    return kernel(function, types.boolean(*target, *step))
+    target = types.float64[:, :, ::1], types.intp, types.float64[:, ::1]
+    step = of(0), of(0), of(0, types.boolean), of(1), of(1)
+    rest = [of(1), of(2), of(2), of(1), of(1)] if derivatives else [types.float64] * 5
+    return kernel(store, types.boolean(*target, *step, *rest))
 
 
 @formula
-def _copy(values: Array, row: Array, start: int, low: float, high: float) -> bool:
-    inside = True
-    for i in range(values.size):
-        row[start + i] = values[i]
-        inside &= (low <= values[i]) & (values[i] <= high)
-    return inside
-
-
-@formula
-def _store_states(
-    rows: Array, at: int, guard: Array, obs: Array, next_obs: Array, reward: float, terminated: bool
-) -> bool:
-    """``guard`` holds ℓ, m, the least and the greatest safe state, and any fixed action."""
-    size, low, high, row = int(guard[0]), guard[2], guard[3], rows[at]
-    if obs.size != size or next_obs.size != size or not abs(reward) <= MAX_MAGNITUDE:
-        return False
-    row[0], row[1], row[2] = -reward, terminated, 1.0
-    return _copy(obs, row, _FLAGS, low, high) and _copy(next_obs, row, _FLAGS + size, low, high)
-
-
-@formula
-def _store_step(
-    rows: Array, at: int, guard: Array, obs: Array, next_obs: Array, reward: float, ends: bool,
-    action: Array, cost: float, a_x: Array, a_u: Array, c_x: Array, c_u: Array,
-) -> bool:  # fmt: skip
-    size, action_size, row = int(guard[0]), int(guard[1]), rows[at]
-    good = (
-        a_x.shape == (size, size)
-        and a_u.shape == (size, action_size)
-        and c_x.size == size
-        and c_u.size == action.size == action_size
-        and abs(cost) <= MAX_MAGNITUDE
-        and cost_matches(cost, reward)
-        and _store_states(rows, at, guard, obs, next_obs, reward, ends)
-    )
-    if not good:
-        return False
-    for k in range(guard.size - 4):
-        good &= action[k] == guard[4 + k]
-    row[0], start, limit = cost, _FLAGS + 2 * size, MAX_MAGNITUDE
-    good &= _copy(action, row, start, -limit, limit)
-    start += action_size
-    for i in range(size):
-        good &= _copy(a_x[i], row, start + i * size, -limit, limit)
-        good &= _copy(a_u[i], row, start + size * size + i * action_size, -limit, limit)
-    start += size * (size + action_size)
-    good &= _copy(c_x, row, start, -limit, limit)
-    return good & _copy(c_u, row, start + size, -limit, limit)
-
-
-def _store_streams(
-    rows: Array, time: int, guard: Array, obs: Array, next_obs: Array, reward: Array, ends: Array,
-    action: Array, cost: Array, a_x: Array, a_u: Array, c_x: Array, c_u: Array,
-) -> bool:  # fmt: skip
-    good = True
-    for i in range(len(obs)):
-        step = reward[i], ends[i], action[i], cost[i], a_x[i], a_u[i], c_x[i], c_u[i]
-        good &= _store_step(rows, time * len(obs) + i, guard, obs[i], next_obs[i], *step)
-    return good
+def _put(values: Array, shape: Any, rows: Array, start: int, guard: Array) -> int:
+    """Copy to the columns from ``start``, and return the next one: or 0, once anything is amiss."""
+    if not start or values.shape != shape:
+        return 0
+    i, j, stop, good = 0, start, start + values.size // len(rows), True
+    for value in values.flat:
+        rows[i, j] = value
+        good &= (guard[j, 0] <= value) & (value <= guard[j, 1])
+        i, j = (i, j + 1) if j + 1 < stop else (i + 1, start)
+    return stop if good else 0

@@ -12,7 +12,7 @@ import numpy as np
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array, Mask
-from gym_dtd.envs.contract import HIDDEN_KEYS, INFO_KEYS
+from gym_dtd.envs.contract import HIDDEN_KEYS, INFO_KEYS, missing_key
 
 Place = tuple[int, ...]
 
@@ -22,24 +22,34 @@ class Infos:
 
     Attributes:
         values: an array for each key that was found. Derivatives only if they are asked for.
-        has: for each key, where it was found.
+        present: where there are derivatives, asked for or not.
         finals: an episode's last observation, by its place, where a reset has already followed.
         timed_out: where Stable-Baselines3's "done" was only a truncation.
     """
 
     def __init__(self, info: Any, shape: Place, derivatives: bool) -> None:
-        self._shape, self._keys = shape, INFO_KEYS if derivatives else ()
+        self._shape, self._derivatives = shape, derivatives
+        self._keys = (*HIDDEN_KEYS, *(INFO_KEYS if derivatives else ["jacobian"]))
+        self._has = np.zeros((len(self._keys), *shape), bool)
         self.values: dict[str, Array] = {}
-        self.has = {key: np.zeros(shape, bool) for key in ("jacobian", *self._keys, *HIDDEN_KEYS)}
         self.finals: dict[Place, Any] = {}
         self.timed_out = np.zeros(shape, bool)
-        self._visit({} if info is None else info, ())
+        self._visit(info, ())
+        self.present = self._has[2:].any(axis=0)
+
+    def require(self, real: Mask) -> None:
+        """Raise unless each real step has all the keys that it needs."""
+        first, stop = 0 if HIDDEN_KEYS[1] in self.values else 2, None if self._derivatives else 2
+        if (absent := real & ~self._has[first:stop]).any():
+            raise missing_key(self._keys[first + np.argwhere(absent)[0, 0]])
+        if len(shapes := {self.values[k].shape for k in HIDDEN_KEYS if k in self.values}) > 1:
+            raise ValueError(f"{' and '.join(HIDDEN_KEYS)} must have one shape, got {shapes}.")
 
     def _visit(self, info: Any, at: Place) -> None:
-        shape = self._shape[len(at) :]
+        shape, info = self._shape[len(at) :], {} if info is None else info
         if isinstance(info, list | tuple) and shape and len(info) == shape[0]:
             for index, entry in enumerate(info):
-                self._visit({} if entry is None else entry, (*at, index))
+                self._visit(entry, (*at, index))
             return
         if not isinstance(info, Mapping):
             raise ValueError(
@@ -58,13 +68,11 @@ class Infos:
 
     def _take(self, info: Mapping[str, Any], at: Place, only: Mask | None = None) -> None:
         """Record the values of one dict: all, or those that the mask ``only`` marks."""
-        wanted = (*self._keys, *HIDDEN_KEYS) if HIDDEN_KEYS[1] in info else self._keys
-        for key, has in self.has.items():
-            given = key in info and (key in wanted or key == "jacobian")
-            if given or only is not None:
-                found = given and info.get(f"_{key}", True)
-                has[at] = found if only is None else np.where(only, found, has[at])
-            if given and key in wanted:
+        for row, key in enumerate(self._keys):
+            given = key in info and (row >= 2 or HIDDEN_KEYS[1] in info)
+            found, place = given and info.get(f"_{key}", True), (row, *at)
+            self._has[place] = found if only is None else np.where(only, found, self._has[place])
+            if given and (row < 2 or self._derivatives):
                 self._store(key, _value(info, key, self._shape[len(at) :]), at, only)
 
     def _store(self, key: str, value: Array, at: Place, only: Mask | None) -> None:

@@ -1,6 +1,5 @@
 """The one door for steps: from the arguments of ``update`` and ``fit`` to ``Transitions``."""
 
-import copy
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -12,16 +11,9 @@ from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array, Mask
 from gym_dtd._jit import formula, kernel
 from gym_dtd.agents.steps.infos import Infos
-from gym_dtd.agents.steps.resets import Resets
+from gym_dtd.agents.steps.resets import History
 from gym_dtd.agents.steps.transitions import Transitions
-from gym_dtd.envs.contract import (
-    HIDDEN_KEYS,
-    INFO_KEYS,
-    RealSteps,
-    info_shapes,
-    missing_key,
-    read_info,
-)
+from gym_dtd.envs.contract import HIDDEN_KEYS, RealSteps, info_shapes, read_info
 
 Mode = AutoresetMode | str | None
 
@@ -29,13 +21,13 @@ Mode = AutoresetMode | str | None
 class Reader:
     """Reads the steps of one environment, or of one vector environment, in order.
 
-    A step is ``(obs, action, next_obs, reward, terminated, truncated, info)``. Reading changes a
-    reader only if it succeeds, and leaves a shallow copy of it as it was.
+    A step is ``(obs, action, next_obs, reward, terminated, truncated, info)``. What earlier steps
+    have shown is in ``history``, which a successful read replaces and never edits.
     """
 
-    def __init__(self, *, derivatives: bool) -> None:
-        self.derivatives, self.resets = derivatives, Resets(gives_derivatives=derivatives)
-        self.hidden = 0
+    def __init__(self, *, derivatives: bool, history: History | None = None) -> None:
+        self.derivatives = derivatives
+        self.history = history or History(gives_derivatives=derivatives)
 
     def read(self, *step: Any, autoreset_mode: Mode = None) -> Transitions:
         """Return one step as (1, n) transitions, which share no memory with it."""
@@ -46,84 +38,69 @@ class Reader:
                 RuntimeWarning,
                 stacklevel=3,
             )
-        return self._read(step, _as_mode(autoreset_mode), has_time_axis=False).map(np.array)
+        return self._read(step, _as_mode(autoreset_mode), has_time_axis=False)
 
     def read_many(self, *steps: Any, autoreset_mode: Mode = None) -> Transitions:
-        """Return steps with a leading time axis as (T, n) transitions. Long arrays are shared."""
+        """Return steps with a leading time axis as (T, n) transitions. These are not copied."""
         mode = AutoresetMode.DISABLED if isinstance(steps[6], RealSteps) else autoreset_mode
         return self._read(steps, _as_mode(mode), has_time_axis=True)
 
-    def memory(self) -> dict[str, Any]:
-        """Return what the reader remembers, as plain values and arrays."""
-        return vars(self.resets) | {"watched": None, "hidden": self.hidden}
-
-    def recall(self, memory: Mapping[str, Any]) -> None:
-        """Take up what ``memory`` returned. Older files hold only ``finals``."""
-        vars(self.resets).update({key: memory[key] for key in vars(self.resets) if key in memory})
-        self.hidden = memory.get("hidden", 0)
-
     def _read(self, step: Any, mode: AutoresetMode | None, has_time_axis: bool) -> Transitions:
-        obs, action, next_obs, reward, terminated, truncated, info = step
+        obs, action, returned, reward, terminated, truncated, info = step
         reward = _checks.floats("reward", reward)
-        shape = reward.shape
+        shape, is_vector = reward.shape, reward.ndim > has_time_axis
         if reward.ndim - has_time_axis not in (0, 1) or not reward.size:
             wanted = "have shape (T,) or (T, n)" if has_time_axis else "be a number or a vector"
             raise ValueError(f"reward must {wanted} and not be empty, got shape {shape}.")
-        obs, next_obs = _vectors("obs", obs, shape), _vectors("next_obs", next_obs, shape)
-        if next_obs.shape != obs.shape:
-            raise ValueError(f"obs has shape {obs.shape} but next_obs has shape {next_obs.shape}.")
-        infos, resets = Infos(info, shape, self.derivatives), copy.copy(self.resets)
+        obs, returned = _vectors("obs", obs, shape), _vectors("next_obs", returned, shape)
+        if returned.shape != obs.shape:
+            raise ValueError(f"obs has shape {obs.shape} but next_obs has shape {returned.shape}.")
+        infos, history = Infos(info, shape, self.derivatives), History(**vars(self.history))
         terminated = _checks.flags("terminated", terminated, shape)
-        ended = terminated | _checks.flags("truncated", truncated, shape)
-        terminated &= ~infos.timed_out
-        arrived, restarted = next_obs.copy() if infos.finals else next_obs, np.zeros(shape, bool)
-        for place, final in infos.finals.items():
-            arrived[place], restarted[place] = np.ravel(final), True
-        require_moderate({"obs": obs, "next_obs": arrived, "reward": reward})
+        waiting = _checks.flags("truncated", truncated, shape)
+        waiting |= terminated
+        ended, next_obs = waiting.copy(), returned.copy() if infos.finals else returned
+        for place, final in infos.finals.items():  # These episodes have been reset already.
+            next_obs[place], waiting[place] = np.ravel(final), False
+        terminated[infos.timed_out] = False
+        require_moderate({"obs": obs, "next_obs": next_obs, "reward": reward})
 
-        grid = reward.reshape(len(reward) if has_time_axis else 1, -1).shape
-
-        def aligned(array: Array) -> Array:
-            return array.reshape(*grid, *array.shape[len(shape) :])
-
-        present = np.any([infos.has[key] for key in INFO_KEYS if key in infos.has], axis=0)
-        facts = tuple(map(aligned, (obs, arrived, reward, ended, restarted, present)))
-        real = ~resets.dummies(facts, mode, reward.ndim > has_time_axis)
-        if infos.finals or resets.watched:
-            cut = restarted & ~terminated
+        # The new axes give every array the leading shape (T, n).
+        axes = (slice(None) if has_time_axis else None, slice(None) if is_vector else None)
+        facts = obs, next_obs, reward, ended, waiting, infos.present
+        real = ~history.dummies([array[axes] for array in facts], mode, is_vector)
+        if infos.finals or history.watched:
+            cut = ended & ~waiting & ~terminated
             arrays = [final for place, final in infos.finals.items() if cut[place]]
-            real &= ~resets.overwritten(arrays, *map(aligned, (cut, obs, arrived, next_obs)))
+            real &= ~history.overwritten(arrays, *(x[axes] for x in (cut, obs, next_obs, returned)))
         real = real.reshape(shape)
 
-        state, next_state = self._states(obs, arrived, infos, real)
-        cost, derivatives = -reward, {}
+        infos.require(real)
+        values = infos.values
+        require_moderate({f"info[{key!r}]": value for key, value in values.items()})
+        if HIDDEN_KEYS[1] in values or real.any():
+            history.hidden = np.size(values.get(HIDDEN_KEYS[1], ())) // real.size
+        if history.hidden:  # A step with only dummies has no keys at all.
+            blank = np.zeros((*shape, history.hidden))
+            obs, next_obs = (
+                np.concatenate([seen, values.get(key, blank).reshape(blank.shape)], axis=-1)
+                for seen, key in zip((obs, next_obs), HIDDEN_KEYS, strict=True)
+            )
+        cost, derivatives = np.array(-reward), {}
+        action = _vectors("action", action, shape) if self.derivatives else obs[..., :0]
         if self.derivatives:
-            action = _vectors("action", action, shape)
-            derivatives = _derivatives(infos, real, state.shape[-1], action.shape[-1])
             require_moderate({"action": action})
+            sizes = obs.shape[-1], action.shape[-1]
+            if not real.any():
+                values = {key: np.zeros(shape + own) for key, own in info_shapes(*sizes).items()}
+            derivatives = read_info(values, *sizes, shape)
             cost = derivatives.pop("cost")
-            _require_same_cost(cost.ravel(), np.where(real, reward, -cost).ravel())
-        else:
-            action = obs[..., :0]
-        self.resets, self.hidden = resets, state.shape[-1] - obs.shape[-1]
-        fields = state, next_state, cost, np.asarray(terminated), real, action, derivatives
-        return Transitions(*fields, self.hidden).map(aligned)
-
-    def _states(self, obs: Array, next_obs: Array, infos: Infos, real: Mask) -> tuple[Array, Array]:
-        """Append the hidden state, if there is one, to both observations."""
-        if HIDDEN_KEYS[1] not in infos.values and (real.any() or not self.hidden):
-            return obs, next_obs
-        parts = {}
-        for key in HIDDEN_KEYS:
-            if (real & ~infos.has[key]).any():
-                raise ValueError(f"info has no {key!r}. Give {HIDDEN_KEYS} at every step.")
-            value = infos.values.get(key, np.zeros((*real.shape, self.hidden)))
-            parts[f"info[{key!r}]"] = value.reshape(*real.shape, -1)
-        require_moderate(parts)
-        before, after = parts.values()
-        if before.shape != after.shape:
-            raise ValueError(f"{HIDDEN_KEYS} differ in shape: {before.shape} and {after.shape}.")
-        return np.concatenate([obs, before], axis=-1), np.concatenate([next_obs, after], axis=-1)
+            _require_same_cost(cost.ravel(), reward.ravel(), real.ravel())
+        self.history = history
+        record = Transitions(
+            obs, next_obs, cost, terminated, real, action, derivatives, history.hidden
+        )
+        return record.map(lambda array: array[axes] if has_time_axis else array[axes].copy())
 
 
 def _as_mode(mode: Mode) -> AutoresetMode | None:
@@ -144,18 +121,6 @@ def _vectors(name: str, value: Any, leading: tuple[int, ...]) -> Array:
     return array.reshape(*leading, -1)
 
 
-def _derivatives(infos: Infos, real: Mask, size: int, action_size: int) -> dict[str, Array]:
-    """Return the contract's keys. Every real step must have them all."""
-    if not real.any():
-        return {k: np.zeros(real.shape + s) for k, s in info_shapes(size, action_size).items()}
-    for key in INFO_KEYS:
-        if (real & ~infos.has[key]).any():
-            raise missing_key(key)
-    values = read_info(infos.values, size, action_size, real.shape)
-    require_moderate({f"info[{key!r}]": value for key, value in values.items()})
-    return values
-
-
 def require_moderate(arrays: Mapping[str, Array]) -> None:
     """Raise, naming the entry, for a NaN, an infinity or a value that would overflow the sums."""
     for name, array in arrays.items():
@@ -167,8 +132,8 @@ def require_moderate(arrays: Mapping[str, Array]) -> None:
             )
 
 
-def _require_same_cost(cost: Array, reward: Array) -> None:
-    if (index := _first_cost_mismatch(cost, reward)) >= 0:
+def _require_same_cost(cost: Array, reward: Array, real: Mask) -> None:
+    if (index := _first_cost_mismatch(cost, reward, real)) >= 0:
         raise ValueError(
             f"info['cost'] is {cost[index]:g} but the reward is {reward[index]:g}, and "
             "the cost must be −reward. Remove any wrapper that changes rewards, such as "
@@ -183,9 +148,9 @@ def cost_matches(cost: float, reward: float) -> bool:
 
 
 @kernel
-def _first_cost_mismatch(cost: Array, reward: Array) -> int:
+def _first_cost_mismatch(cost: Array, reward: Array, real: Mask) -> int:
     for i in range(cost.size):
-        if not cost_matches(cost[i], reward[i]):
+        if real[i] and not cost_matches(cost[i], reward[i]):
             return i
     return -1
 

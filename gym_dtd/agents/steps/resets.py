@@ -26,66 +26,55 @@ _OVERWRITTEN = (
 
 
 @dataclass
-class Resets:
-    """What earlier steps have shown of n environments. Fields are replaced, and never edited."""
+class History:
+    """What earlier steps have shown of n environments."""
 
     # (n, ·): the last observation of each episode that awaits its reset, and otherwise NaN.
     finals: Array | None = None
     # (n, ·): the first observations, which are presumably where episodes start.
     starts: Array | None = None
     gives_derivatives: bool = False
+    hidden: int = 0
     # Whether resets overwrite last observations. While unknown, how often that may have happened.
     overwrites: bool | None = None
     coincidences: int = 0
     # For the next step to check: a last observation as given, its copy, and the suspect restarts.
     watched: tuple[Any, Array, Array] | None = None
 
-    def dummies(
-        self, steps: tuple[Array, ...], mode: AutoresetMode | None, is_vector: bool
-    ) -> Mask:
+    def dummies(self, steps: list[Array], mode: AutoresetMode | None, is_vector: bool) -> Mask:
         """Return the dummy steps (T, n), and move on past ``steps``.
 
         Those are the observations and the next ones, the rewards, and three masks: the episode
-        ended, it has been reset already, and ``info`` has derivatives.
+        ended, it still awaits its reset, and ``info`` has derivatives.
         """
-        obs, next_obs, reward, ended, restarted, present = steps
-        finals, waiting, dummy = self.finals, ended & ~restarted, np.zeros_like(ended)
-        if finals is None or finals.shape != obs.shape[1:]:
-            finals = np.full(obs.shape[1:], np.nan)
-        if self.starts is None or self.starts.shape != finals.shape:
-            self.starts = np.where((obs[0] == finals).all(axis=-1)[:, None], np.nan, obs[0])
-        self.gives_derivatives |= bool(present.any())
-        if mode not in (None, AutoresetMode.NEXT_STEP):
-            self.finals = None
+        obs, next_obs, reward, ended, waiting, present = steps
+        finals, self.finals, dummy = self.finals, None, np.zeros(ended.shape, bool)
+        pending = finals is not None and finals.shape == obs.shape[1:]
+        continues = (obs[0] == finals).all(axis=-1) if pending else dummy[0]
+        if self.starts is None or self.starts.shape != obs.shape[1:]:
+            self.starts = np.where(continues[:, None], np.nan, obs[0])
+        self.gives_derivatives = self.gives_derivatives or bool(present.any())
+        lacking, can_be = self.gives_derivatives & ~present, mode in (None, AutoresetMode.NEXT_STEP)
+        if not can_be or not (pending or (waiting | lacking).any()):
             return dummy
-
-        if self.finals is not None or waiting[:-1].any() or not present.all():
-            idle, lacking = reward == 0, self.gives_derivatives & ~present
-            # After a reset by hand, a step seldom starts where the last episode ended.
-            follows = ~ended & np.vstack(
-                [(obs[0] == finals).all(-1), waiting[:-1] & (obs[1:] == next_obs[:-1]).all(-1)]
-            )
-            if mode is None and not is_vector:  # It may have been stepped on past its end.
-                follows &= idle
-            dummy = follows & lacking
-            if is_vector:
-                dummy |= self._after_unseen_ends(obs, lacking & idle & ~ended)
-            if (rest := follows & ~lacking).any():
-                recurs = self._recurs(obs[rest])
-                dummy[rest] = _judge(idle[rest], present[rest], recurs, mode, is_vector)
-        calm = not waiting[-1].any() and not dummy[-1].all()
-        self.finals = None if calm else np.where(waiting[-1, :, None], next_obs[-1], np.nan)
+        # After a reset by hand, a step seldom starts where the last episode ended.
+        follows = np.vstack([continues, waiting[:-1] & (obs[1:] == next_obs[:-1]).all(axis=-1)])
+        follows, idle = follows & ~ended, reward == 0
+        if mode is None and not is_vector:  # It may have been stepped on past its end.
+            follows &= idle
+        if is_vector:
+            # The end may have gone unseen, if others have derivatives or all idle. But two dummy
+            # steps never follow each other, and at the origin a cost of zero is ordinary.
+            unseen = present.any(axis=1)
+            unseen[0] |= not pending and idle[0].all() and obs[0].any()
+            dummy = unseen[:, None] & lacking & idle & ~ended
+        dummy |= follows & lacking
+        if (rest := follows & ~lacking).any():
+            recurs = self._recurs(obs[rest])
+            dummy[rest] = _judge(idle[rest], present[rest], recurs, mode, is_vector)
+        if waiting[-1].any() or dummy[-1].all():
+            self.finals = np.where(waiting[-1, :, None], next_obs[-1], np.nan)
         return dummy
-
-    def _after_unseen_ends(self, obs: Array, blank: Mask) -> Mask:
-        """Steps with neither a reward nor their derivatives are dummies, if others have those.
-
-        If none has, all episodes may have ended just before. That cannot happen twice running, and
-        at the origin a cost of zero is ordinary.
-        """
-        everywhere = blank.all(axis=1)
-        everywhere[0] &= self.finals is not None or not obs[0].any()
-        return blank & ~everywhere[:, None]
 
     def overwritten(
         self, arrays: list[Any], cut: Mask, obs: Array, finals: Array, next_obs: Array

@@ -33,10 +33,10 @@ class Transitions(NamedTuple):
 
     def map(self, function: Callable[..., Array], *others: "Transitions") -> "Transitions":
         """Apply ``function`` to each array, along with the same array of each of ``others``."""
-        records = (self, *others)
-        arrays = (function(*(record[i] for record in records)) for i in range(6))
-        derivatives = {k: function(*(r.derivatives[k] for r in records)) for k in self.derivatives}
-        return Transitions._make([*arrays, derivatives, self.hidden])
+        columns = [(*record[:6], *record.derivatives.values()) for record in (self, *others)]
+        arrays = [*map(function, *columns)]
+        derivatives = dict(zip(self.derivatives, arrays[6:], strict=True))
+        return Transitions._make([*arrays[:6], derivatives, self.hidden])
 
     def at(self, index: object) -> "Transitions":
         """Index every array alike."""
