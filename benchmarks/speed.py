@@ -191,7 +191,7 @@ def replicate():
             assert abs(fused(rng, 2 * 10**7) - limit) < 0.01
             return 2 * 10**7
 
-        compare(f"replicate, {name}", "2× the time", study(env, critic, 20), bare)
+        compare(f"replicate, {name}", "1.2× the time", study(env, critic, 20), bare)
 
 
 def cores():

@@ -7,6 +7,7 @@ kernel defined inside a factory is specialised to the values that it closes over
 import functools
 import hashlib
 import inspect
+import math
 import os
 import tempfile
 from collections.abc import Callable, Iterator
@@ -79,22 +80,25 @@ def as_kernel(function: Compiled) -> Compiled:
     return kernel(function)
 
 
-def _stack_zeros(_: Any, rows: Any, columns: Any) -> Any:
-    """Return a matrix of zeros, of constant shape, on the stack. LLVM can keep it in registers."""
-    kind, shape = types.float64[:, ::1], (rows.literal_value, columns.literal_value)
+def _stack_zeros(_: Any, *sizes: Any) -> Any:
+    """Return an array of zeros, of constant shape, on the stack. LLVM can keep it in registers."""
+    if not all(isinstance(size, types.IntegerLiteral) for size in sizes):
+        return None
+    shape = [size.literal_value for size in sizes]
+    kind, count = types.Array(types.float64, len(shape), "C"), math.prod(shape)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        double, count = context.get_value_type(types.float64), shape[0] * shape[1]
-        memory = cgutils.alloca_once(builder, double, size=count)
+        memory = cgutils.alloca_once(builder, context.get_value_type(types.float64), size=count)
         cgutils.memset(builder, memory, cgutils.intp_t(8 * count), 0)
         array = context.make_array(kind)(context, builder)
-        lengths, strides = ([*map(cgutils.intp_t, pair)] for pair in (shape, (8 * shape[1], 8)))
+        steps = np.empty(shape).strides
+        lengths, strides = ([*map(cgutils.intp_t, each)] for each in (shape, steps))
         context.populate_array(
             array, data=memory, shape=lengths, strides=strides, itemsize=8, meminfo=None
         )
         return array._getvalue()
 
-    return kind(rows, columns), generate
+    return kind(types.StarArgTuple.from_types(sizes)), generate
 
 
 def _unlikely(_: Any, condition: Any) -> Any:
@@ -108,6 +112,29 @@ def _unlikely(_: Any, condition: Any) -> Any:
     return types.boolean(types.boolean), generate
 
 
+def _in_lanes(typing: Any, body: Any, count: Any, arguments: Any) -> Any:
+    """Call the formula ``body(lane, *arguments)`` for a constant number of lanes.
+
+    LLVM would unroll so short a loop before it thought of vector instructions. This one it may not.
+    """
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    call = body.get_call_type(typing, (types.intp, *arguments), {})
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        function, module = context.get_function(body, call), builder.module
+        with cgutils.for_range(builder, cgutils.intp_t(count.literal_value)) as loop:
+            function(builder, (loop.index, *cgutils.unpack_tuple(builder, values[2])))
+            last = builder.basic_block
+        hints = module.add_metadata([last.name])
+        hints.operands = hints, module.add_metadata(["llvm.loop.unroll.disable"])
+        last.terminator.set_metadata("llvm.loop", hints)
+        return context.get_dummy_value()
+
+    return types.none(body, count, arguments), generate
+
+
+in_lanes: Compiled = intrinsic(prefer_literal=True)(_in_lanes)
 unlikely: Compiled = intrinsic(_unlikely)
 stack_zeros: Compiled = intrinsic(prefer_literal=True)(_stack_zeros)
 

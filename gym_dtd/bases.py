@@ -75,14 +75,15 @@ class PowerBasis(Basis):
             self._safe_range = (0.0 if (given % 1).any() else -high, high)
 
     @property
-    def _formula(self) -> Compiled:
+    def compiled(self) -> Compiled:
+        """The formula ``(x, values, slopes)`` on flat arrays, for kernels to inline."""
         return _power_formula(tuple(self.powers.tolist()))
 
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
         (count, size), each = rows.shape, self.powers.size
         _checks.feature_count(size * each, "Use fewer powers. For scalar states, pass x[:, None].")
         values, slopes = np.empty((2, count, size * each))
-        as_kernel(self._formula)(rows.ravel(), values.ravel(), slopes.ravel())
+        as_kernel(self.compiled)(rows.ravel(), values.ravel(), slopes.ravel())
         if size == 1:
             return values, slopes[:, None, :]
         own_coordinate = np.eye(size, dtype=bool).repeat(each, axis=1)

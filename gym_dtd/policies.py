@@ -66,6 +66,10 @@ class CompiledPolicy(Policy):
     _parameters: tuple[Any, ...]
     _action_size = 1
 
+    def compiled(self, size: int) -> tuple[Compiled, tuple[Any, ...]]:
+        """Return the formula, and its parameters for states of this size."""
+        return self._act, self._for_size(size)._parameters
+
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
         sized = self._for_size(rows.shape[1])
         actions = np.empty((len(rows), sized._action_size))

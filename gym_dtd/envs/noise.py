@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
-from gym_dtd._jit import kernel
 from gym_dtd.envs.laws import Law, Rule
+from gym_dtd.envs.streams import fill_exponential, fill_normal
 
 Position = int | NDArray[np.int64]
 Sampler = Callable[[np.random.Generator, int], Any]
@@ -35,6 +35,10 @@ class Noise:
         Only a recording uses ``position``: where a run starts, or one place for each value.
         """
         raise NotImplementedError
+
+    def fill(self, rng: np.random.Generator, values: Array, position: int) -> None:
+        """Write the next draws of a long run to ``values`` (count, size)."""
+        values[:] = self.draw(rng, len(values), position)
 
     def quadrature(self) -> Rule | None:
         """Return nodes (k, size) and weights (k,) with ``E f(N) ≈ Σ weights · f(nodes)``.
@@ -63,7 +67,10 @@ class Gaussian(Noise):
         self.size = size
 
     def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
-        return _draw(rng, (count, self.size), normal=True)
+        return rng.standard_normal((count, self.size))
+
+    def fill(self, rng: np.random.Generator, values: Array, position: int) -> None:
+        fill_normal(rng, values)
 
     def quadrature(self) -> Rule:
         if self.size > 6:  # A product rule would be too large. This one is exact for cubics.
@@ -73,21 +80,6 @@ class Gaussian(Noise):
         nodes, weights = np.polynomial.hermite_e.hermegauss(order)
         grid = np.indices([order] * self.size).reshape(self.size, -1).T
         return nodes[grid], (weights / weights.sum())[grid].prod(axis=1)
-
-
-def _draw(rng: np.random.Generator, shape: tuple[int, int], normal: bool) -> Array:
-    """Return NumPy's own normal or exponential stream. Numba makes long draws of it faster."""
-    if shape[0] < 2**15:
-        return rng.standard_normal(shape) if normal else rng.standard_exponential(shape)
-    values = np.empty(shape)
-    _fill(rng, values.ravel(), normal)
-    return values
-
-
-@functools.partial(kernel, _nrt=True, nogil=True)
-def _fill(rng: np.random.Generator, values: Array, normal: bool) -> None:
-    for i in range(values.size):
-        values[i] = rng.standard_normal() if normal else rng.standard_exponential()
 
 
 class Sampled(Noise):
@@ -178,7 +170,10 @@ class Exponential(_Named):
     mean, family = 1.0, ("expon",)
 
     def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
-        return _draw(rng, (count, 1), normal=False)
+        return rng.standard_exponential((count, 1))
+
+    def fill(self, rng: np.random.Generator, values: Array, position: int) -> None:
+        fill_exponential(rng, values)
 
 
 class Geometric(_Named):

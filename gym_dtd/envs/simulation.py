@@ -168,7 +168,7 @@ class ModelSimulator:
         states, actions, info = self.advance(policy, steps)
         paths = []
         for run, path in enumerate(states):
-            own = {key: value[run] for key, value in info.items()}
+            own = RealSteps({key: value[run] for key, value in info.items()})
             terminated, truncated = np.zeros((2, len(path) - 1), bool)
             obs, next_obs = path[:-1], path[1:].copy()
             paths.append(
@@ -186,11 +186,11 @@ class ModelSimulator:
         actions = np.empty((runs, steps, model.action_size))
         info = model.empty_info(runs, steps)
         if isinstance(model, CompiledModel) and isinstance(policy, CompiledPolicy):
-            sized = policy._for_size(model.state_size)
+            act, parameters = policy.compiled(model.state_size)
             scalar = model.state_size == model.action_size == 1
             slope = np.empty((model.action_size, model.state_size))
-            _closed_loop_kernel(model.compiled, sized._act, scalar)(
-                model.parameters, sized._parameters, noise, states, actions, slope, *info.values()
+            _closed_loop_kernel(model.compiled, act, scalar)(
+                model.parameters, parameters, noise, states, actions, slope, *info.values()
             )
         else:
             for t in range(steps):
@@ -204,9 +204,11 @@ class ModelSimulator:
     def draw(self, policy: Policy, steps: int) -> Array:
         """Check that ``policy`` fits the model, and return the noise (runs, steps, k) to come."""
         _require_action_size(policy(self.state), self.model.action_size)
-        draws = [self.model.noise.draw(rng, steps, self.position) for rng in self.rngs]
+        noise = np.empty((len(self.rngs), steps, self.model.noise.size))
+        for rng, values in zip(self.rngs, noise, strict=True):
+            self.model.noise.fill(rng, values, self.position)
         self.position += steps
-        return draws[0][None] if len(draws) == 1 else np.stack(draws)
+        return noise
 
     def arrive(self, state: Array, largest: float) -> None:
         """Move to ``state``, unless the largest cost or state on the way shows divergence."""
@@ -314,7 +316,7 @@ def _require_action_size(actions: Array, action_size: int) -> None:
 
 def _joined(paths: Sequence[Transitions]) -> Transitions:
     *arrays, infos = zip(*paths, strict=True)
-    info = {key: np.concatenate([each[key] for each in infos]) for key in infos[0]}
+    info = RealSteps({key: np.concatenate([each[key] for each in infos]) for key in infos[0]})
     return Transitions._make([*map(np.concatenate, arrays), info])
 
 

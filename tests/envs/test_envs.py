@@ -1,3 +1,5 @@
+import types
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from oracles import GAIN, INVENTORY, LINEAR, QUEUE, SYSTEM, assert_within, diffe
 
 import gym_dtd
 from gym_dtd import ClosedLoop, FunctionPolicy, LinearPolicy, SqrtPolicy, rollout
+from gym_dtd.envs.streams import fill_normal
 
 CASES = [
     (LINEAR, {}),
@@ -158,6 +161,26 @@ def test_rollout_follows_the_environments_own_path(name, keywords):
 def test_long_draws_continue_the_stream_of_short_ones(name):
     short, long = (rollout(name, steps=steps, seed=1).obs for steps in (20_000, 40_000))
     np.testing.assert_array_equal(short, long[:20_000])
+
+
+def test_bulk_normal_draws_are_numpys_own():
+    ours, theirs, values = np.random.default_rng(5), np.random.default_rng(5), np.empty(10**6)
+    # Without its Generator methods, it cannot have left the work to NumPy.
+    fill_normal(types.SimpleNamespace(bit_generator=ours.bit_generator), values)
+    np.testing.assert_array_equal(values, theirs.standard_normal(10**6))
+    assert ours.random() == theirs.random()
+
+
+@given(q=st.floats(-2, 2), r=st.floats(-2, 2), gamma=st.sampled_from([1, 0.9]))
+def test_a_linear_optimum_is_refused_or_beats_every_stable_gain(q, r, gamma):
+    gains = np.linspace(-0.29, 1.69, 199)
+    rival = ((q + r * gains**2) / (1 - gamma * (0.7 - gains) ** 2)).min() / (1 - gamma or 1)
+    try:
+        cost = gym_dtd.exact_optimum(gym.make(LINEAR, q=q, r=r), gamma=gamma).cost
+    except ValueError as error:
+        assert min(q, r) < 0 and f"{'q' if q < 0 else 'r'} has the eigenvalue" in str(error)
+    else:
+        assert cost <= rival + 1e-9
 
 
 def test_rollout_honours_a_wrappers_truncation_and_action_dtype():

@@ -4,6 +4,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
+from hypothesis import given
+from hypothesis import strategies as st
 from oracles import GAIN, INVENTORY, LINEAR, QUEUE, SYSTEM
 
 from gym_dtd import LSTD, GradLSTD, LinearPolicy, PolynomialBasis, PowerBasis, SqrtPolicy
@@ -204,3 +206,17 @@ def test_a_critic_may_start_or_start_afresh_at_a_dummy_step(vectorization):
         critic.fit(*map(np.array, arrays), infos)
     assert stepped.steps == whole.steps == 60
     np.testing.assert_allclose([stepped.theta, whole.theta], [reference.theta] * 2, atol=1e-9)
+
+
+@given(seeds=st.lists(st.none() | st.integers(0, 2**40), min_size=3, max_size=3))
+def test_any_list_of_seeds_that_gymnasium_takes(seeds):
+    def starts(earlier):
+        envs = gym.make_vec("gym_dtd/LinearAR-v0", 3)
+        envs.reset(seed=earlier)
+        return envs.reset(seed=seeds)[0]
+
+    assert len(np.unique(starts(0))) == 3 and (starts(0) == starts(0)).all()
+    # Only a missing seed lets the earlier stream show.
+    assert (starts(0) == starts(1)).all() == (None not in seeds)
+    with pytest.raises(ValueError, match="one number or 2 of them"):
+        gym.make_vec("gym_dtd/LinearAR-v0", 2).reset(seed=seeds)

@@ -1,6 +1,10 @@
 import gymnasium as gym
+import joblib
 import numpy as np
 import pytest
+import scipy.stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from oracles import GAIN, LINEAR, QUEUE, SYSTEM, assert_within
 
 import gym_dtd as g
@@ -58,6 +62,40 @@ def test_long_runs_and_matrices_agree_across_paths():
     assert own["c"].steps == 0
 
 
+@pytest.mark.parametrize(("env", "basis"), [(QUEUE, BASIS), (LINEAR, g.PowerBasis([0, 2]))])
+def test_runs_in_lanes_equal_runs_alone(env, basis):
+    def everything(critic):
+        return np.r_[critic.theta, critic.stderr, critic.constant, critic.steps]
+
+    team = {"grad": g.GradLSTD(basis, gamma=0.9)}
+    settings = {
+        "steps": 400,
+        "runs": 18,
+        "seed": 0,
+        "checkpoints": [150, 400],
+        "record": everything,
+    }
+    settings["policy"] = POLICY if env == QUEUE else None
+    staged = {"grad": g.GradLSTD(g.FunctionBasis(basis, basis.gradient), gamma=0.9)}
+    assert_same(replicate(env, team, **settings), replicate(env, staged, **settings))
+
+
+@settings(max_examples=10)
+@given(
+    arrivals=st.sampled_from([scipy.stats.betaprime(5, 6), scipy.stats.poisson(0.5, loc=0.1)]),
+    stops=st.sets(st.integers(50, 199), max_size=3),
+    threads=st.integers(1, 3),
+    is_wrapped=st.booleans(),
+)
+def test_neither_checkpoints_threads_nor_route_change_a_run(arrivals, stops, threads, is_wrapped):
+    env, study = gym.make(QUEUE, arrivals=arrivals), SMALL | {"policy": POLICY, "steps": 200}
+    team = {"grad": critics()["grad"]}
+    with joblib.parallel_config(backend="threading", n_jobs=threads):
+        route = gym.Wrapper(env) if is_wrapped else env
+        got = replicate(route, team, checkpoints=[*sorted(stops), 200], **study)
+    assert_same({"grad": got["grad"][:, -1]}, replicate(env, team, **study))
+
+
 def test_a_checkpoint_equals_a_shorter_run():
     long = replicate(
         QUEUE, critics(), policy=POLICY, steps=900, runs=9, seed=3, checkpoints=[600, 900]
@@ -88,14 +126,16 @@ def test_workers_do_not_change_the_result():
         return [replicate(QUEUE, critics(), policy=policy, **settings) for policy in (POLICY, mine)]
 
     one, two = run(1), run(2)
+    with joblib.parallel_config(backend="multiprocessing"):
+        forked = run(2)
     local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         paper.on_cluster(cluster.scheduler_address),
     ):
         clustered = run(-1)
-        assert cluster.scheduler.n_tasks >= 10
-    for other in (two, clustered):
+        assert cluster.scheduler.n_tasks >= 9  # Five groups in lanes, and four of the other.
+    for other in (two, forked, clustered):
         for pair in zip(other, one, strict=True):
             assert_same(*pair, exactly=True)
 

@@ -32,14 +32,14 @@ from gym_dtd.agents.critics.recursion import (
 
 MOST_UNROLLED = 8
 MEMORY = 3
-_FUSE_MULTIPLY_ADD = {"contract", "nsz"}
+FUSE_MULTIPLY_ADD = {"contract", "nsz"}
 
 
 @functools.cache
 def step_formula(fixed: int) -> Compiled:
     """Return one step of the recursion. If ``fixed`` is not 0, it is for ℓ = 1 and d = fixed."""
 
-    @functools.partial(formula, fastmath=_FUSE_MULTIPLY_ADD)
+    @functools.partial(formula, fastmath=FUSE_MULTIPLY_ADD)
     def step(features: Any, facts: Any, rule: Any, carry: Array, out: Any, sums: Any) -> bool:
         """Fill ``left`` and ``residual``, whose product M is due, and add to all other sums.
 
@@ -183,7 +183,7 @@ def _general_kernel(source: Compiled) -> Compiled:
                 )
         return explosions
 
-    return kernel(recurse, nogil=True, fastmath=_FUSE_MULTIPLY_ADD)
+    return kernel(recurse, nogil=True, fastmath=FUSE_MULTIPLY_ADD)
 
 
 @functools.cache
@@ -233,4 +233,4 @@ def _unrolled_kernel(source: Compiled, d: int, gram: bool, classical: bool) -> C
             all_memory[i] = memory[i]
         return explosions
 
-    return kernel(recurse_unrolled, nogil=True, fastmath=_FUSE_MULTIPLY_ADD)
+    return kernel(recurse_unrolled, nogil=True, fastmath=FUSE_MULTIPLY_ADD)

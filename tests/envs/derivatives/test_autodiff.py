@@ -2,6 +2,7 @@ import copy
 import functools
 
 import gymnasium as gym
+import joblib
 import numpy as np
 import pytest
 import scipy.stats
@@ -16,6 +17,7 @@ from gym_dtd import (
     UnstableError,
     autodiff_env,
     check_derivatives,
+    replicate,
     rollout,
 )
 from gym_dtd.envs.contract import INFO_KEYS
@@ -134,6 +136,16 @@ def test_bounds_count_as_unclipped(backend, unit):
         assert (info["jacobian"].item(), info["action_jacobian"].item()) == (1, expected)
 
 
+@backends
+def test_own_noise_does_not_depend_on_the_route_or_on_threads(backend):
+    env = queue(backend, EXPONENTIAL[backend], max_episode_steps=12)
+    critics = {"c": GradLSTD(PowerBasis([1.5, 1]), policy=SqrtPolicy(0.5))}
+    settings = {"steps": 30, "runs": 4, "seed": 0}
+    with joblib.parallel_config(backend="threading", n_jobs=4):
+        stepped = replicate(gym.Wrapper(env), critics, **settings)["c"]
+    assert_allclose(stepped, replicate(env, critics, **settings)["c"])
+
+
 def test_torch_functions_may_branch_and_work_in_place():
     def dynamics(x, u, n):
         if x[0] > 0:
@@ -145,6 +157,8 @@ def test_torch_functions_may_branch_and_work_in_place():
     next_obs, reward, *_, info = env.step(np.ones(1))
     assert_allclose([*next_obs, -reward], [obs[0] + 1, obs[1], obs @ obs])
     assert_array_equal(info["action_jacobian"], [[1], [0]])
+    moved, _ = env.unwrapped.model.step(np.array([[1.0, 0], [-1, 0]]), *np.ones((2, 2, 1)))
+    assert_array_equal(moved[:, 0], [2, -1])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
