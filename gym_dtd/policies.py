@@ -17,6 +17,7 @@ from gym_dtd._checks import Array
 from gym_dtd._jit import Compiled, formula, kernel
 from gym_dtd._parts import OwnFunction, Part, is_builtin
 from gym_dtd.bases import Basis, as_basis
+from gym_dtd.network import Network
 
 
 class Policy(Part):
@@ -306,11 +307,46 @@ class CorrectedPolicy(Policy):
         return actions, actions == total, corrections == wanted
 
 
+class NeuralPolicy(Policy):
+    """What ``optimize_policy`` learns: ``u = clip(policy(x) + [1, x, σ([1, x] hidden)] last)``.
+
+    ``hidden`` is (1 + ℓ, k), ``last`` (1 + ℓ + k, m) and ``bounds`` (2, m), lower ends first.
+    """
+
+    hidden: Array
+    last: Array
+    bounds: Array
+    policy: Policy | None
+
+    def __init__(self, hidden: Array, last: Array, bounds: Array, policy: Policy | None) -> None:
+        self._define(hidden=hidden, last=last, bounds=bounds, policy=policy and as_policy(policy))
+        self._state_size = size = len(hidden) - 1
+        self._network = Network(np.zeros(size), np.ones(size), (self.hidden,), self.last)
+
+    @staticmethod
+    def of(network: Network, low: Array, high: Array, policy: Policy | None) -> "NeuralPolicy":
+        """Return the policy that adds ``network`` to ``policy``."""
+        _, _, (hidden,), last, _ = network.plain()
+        return NeuralPolicy(hidden, last, np.array([low, high]), policy)
+
+    def _mean(self, rows: Array) -> Array:
+        return self._network(rows) + (self.policy(rows) if self.policy else 0)
+
+    def _actions(self, rows: Array) -> Array:
+        return self._mean(rows).clip(*self.bounds)
+
+    def _evaluate(self, rows: Array) -> tuple[Array, Array]:
+        mean, slopes = self._mean(rows), self._network.jacobian(self._network.layers(rows))
+        actions = mean.clip(*self.bounds)
+        slopes = slopes + (self.policy.jacobian(rows) if self.policy else 0)
+        return actions, slopes * (actions == mean)[..., None]
+
+
 def as_policy(policy: Any) -> Policy:
     """Return a built-in policy as it is, and any other callable with its shapes checked."""
     if is_builtin(policy) and isinstance(policy, Policy):
         return policy
-    if type(policy) in (FunctionPolicy, CorrectedPolicy):
+    if type(policy) in (FunctionPolicy, CorrectedPolicy, NeuralPolicy):
         return policy
     if not callable(policy) or isinstance(policy, type) or is_builtin(policy):
         raise TypeError(f"policy must be a policy, such as SqrtPolicy(0.5), got {policy!r}.")

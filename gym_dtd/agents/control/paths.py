@@ -1,0 +1,86 @@
+"""What the Newton learner asks for, and what it is given: a plan, and the paths that follow it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gym_dtd._checks import Array, Index, Mask
+from gym_dtd.agents.steps.transitions import Transitions
+from gym_dtd.envs.contract import DERIVATIVE_KEYS
+from gym_dtd.network import Network
+from gym_dtd.policies import Policy
+
+
+class Actor(NamedTuple):
+    """``u = clip(start(x) + network(x) + ε noise, low, high)``, with ε standard normal."""
+
+    network: Network
+    noise: Array  # (m, m)
+    start: Policy | None
+    low: Array
+    high: Array
+
+    def mean(self, obs: Array) -> Array:
+        """Return the actions (N, m) before noise and clipping."""
+        return self.network(obs) + (0 if self.start is None else self.start(obs))
+
+    def clipped(self, actions: Array) -> Array:
+        """Return ``actions`` within the bounds."""
+        return np.minimum(np.maximum(actions, self.low), self.high)
+
+
+class Plan(NamedTuple):
+    """A round: ``length`` steps on each lane, which is reset every ``horizon`` steps."""
+
+    actor: Actor
+    length: int
+    horizon: float = math.inf
+    restart: bool = False  # Whether the lanes are reset first.
+
+
+class Paths(NamedTuple):
+    """T steps on each of n lanes. Every array starts with the axes (T, n)."""
+
+    x: Array  # The observation, and then any hidden coordinates.
+    drawn: Array  # The action before clipping.
+    next_x: Array
+    cost: Array
+    terminated: Mask
+    age: Index  # Steps since the reset; −1 for the dummy step of an autoreset.
+    a_x: Array
+    a_u: Array
+    c_x: Array
+    c_u: Array
+
+    @staticmethod
+    def of(steps: Transitions, age: Index) -> "Paths":
+        """Return ``steps``, whose actions are not yet clipped, with their ages."""
+        derivatives = (steps.derivatives[key] for key in DERIVATIVE_KEYS)
+        moves = steps.state, steps.action, steps.next_state
+        return Paths(*moves, steps.cost, steps.terminated, age, *derivatives)
+
+    @property
+    def real(self) -> Mask:
+        """Where a step was made."""
+        return self.age >= 0
+
+    @property
+    def continues(self) -> Mask:
+        """Where the next row holds the next step of the same path."""
+        return np.vstack([self.age[1:] > 0, np.zeros_like(self.terminated[:1])]) & self.real
+
+    def rows(self, array: Array) -> Array:
+        """Return the real steps of an array (T, n, …) as rows (N, …)."""
+        return array.reshape(-1, *array.shape[2:]) if self.real.all() else array[self.real]
+
+    def flat(self) -> "Paths":
+        """Return the real steps, with one axis N in place of (T, n)."""
+        return Paths(*map(self.rows, self))
+
+
+def episode_sums(age: Array, values: Array) -> tuple[Array, Array]:
+    """Return the sum of ``values`` (T, n) over each path, and the path's length, lane by lane."""
+    real = age.T >= 0
+    path = np.cumsum(age.T[real] == 0) - 1
+    return np.bincount(path, values.T[real]), np.bincount(path)

@@ -1,0 +1,133 @@
+"""A first policy that stabilises the system: linear-quadratic designs from short runs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gym_dtd._checks import Array
+from gym_dtd.agents.control.paths import Actor, Paths, episode_sums
+from gym_dtd.agents.control.quadratic import (
+    Quadratic,
+    curvature,
+    exploration,
+    or_one,
+    riccati,
+    spreads,
+)
+from gym_dtd.agents.control.settings import Settings
+from gym_dtd.network import Network, with_ones
+
+# An unstable system stays in range for the first few steps, and each design allows a longer run.
+_HORIZONS = (4, 16, 64)
+_MOST_TRIALS = 20
+_SWEEPS = 150
+
+
+class Design(NamedTuple):
+    """The feedback ``u = ū − gain (x − x̄)``, about ``(x̄, ū) = steady + damping · move``."""
+
+    model: Quadratic
+    centre: Array  # (ℓ,), of the runs
+    spread: Array  # (ℓ,)
+    steady: Array  # (ℓ + m,)
+    move: Array
+
+
+def design(paths: Paths, actor: Actor, gamma: float, is_first: bool) -> Design:
+    """Fit a linear-quadratic model to ``paths``, and solve it.
+
+    The first runs may be running away, so their design just holds the system where it starts.
+    """
+    steps, size = paths.flat(), paths.x.shape[-1]
+    u = actor.clipped(steps.drawn)
+    z, gradient = np.hstack([steps.x, u]), np.hstack([steps.c_x, steps.c_u])
+    jacobian = np.hstack([steps.a_x.mean(axis=0), steps.a_u.mean(axis=0)])
+    spread = spreads(np.hstack([steps.next_x, u]), jacobian)
+    hessian, scale = curvature(z, gradient, spread)
+    p, gain, q_uu = riccati(np.zeros((size, size)), hessian, [jacobian[None]] * _SWEEPS, gamma)
+
+    # The model's steady states solve x = x̄' + J (z − z̄). Take the nearest, in standard deviations.
+    spread, mean = or_one(spread), z.mean(axis=0)
+    near = np.append(steps.x[steps.age == 0].mean(axis=0), mean[size:]) if is_first else mean
+    excess = (steps.next_x.mean(axis=0) + jacobian @ (near - mean) - near[:size]) / spread[:size]
+    balance = (np.eye(*jacobian.shape) - jacobian) * spread / spread[:size, None]
+    left, values, right = np.linalg.svd(balance)
+    rank = int((values > 1e-6 * max(values[0], 1)).sum())
+    steady = near + spread * (excess @ left[:, :rank] / values[:rank] @ right[:rank])
+
+    # A Newton step on the cost, along the steady states.
+    free = right[rank:].T * spread[:, None]
+    slope = gradient.mean(axis=0) + hessian @ (steady - mean)
+    move = -free @ np.linalg.solve(free.T @ hessian @ free, free.T @ slope) * (not is_first)
+    model = Quadratic(hessian, scale, p, gain, q_uu)
+    return Design(model, mean[:size], spread[:size], steady, move)
+
+
+def feedback(actor: Actor, design: Design, damping: float, obs: Array) -> Network:
+    """Return the network with which ``actor`` follows the design, about the observations given."""
+    seen, aim = obs.shape[1], design.steady + damping * design.move
+    centre, spread, last = aim[:seen], design.spread[:seen], np.zeros_like(actor.network.last)
+    last[0] = aim[len(design.spread) :]
+    last[1 : 1 + seen] = -(design.model.gain[:, :seen] * spread).T
+    if actor.start is not None:  # The network adds to it, so take its linear part away.
+        z = with_ones((obs - centre) / spread)
+        last[: 1 + seen] -= np.linalg.lstsq(z, actor.start(obs), rcond=1e-6)[0]
+    return actor.network._replace(centre=centre, spread=spread, last=last)
+
+
+class Trial(NamedTuple):
+    """A network, the mean cost of each of its runs, and the design from those runs."""
+
+    network: Network
+    costs: Array
+    design: Design
+    obs: Array
+
+
+class Start(NamedTuple):
+    """The search: one design after another while the cost falls, and last the given policy."""
+
+    network: Network  # to be tried next, with this noise
+    noise: Array
+    best: Trial | None = None
+    trials: int = 0
+    damping: float = 1.0
+    is_last: bool = False
+    is_done: bool = False
+
+    @property
+    def horizon(self) -> int:
+        """The length of the next runs. A small system needs only short ones to settle."""
+        return min(_HORIZONS[min(self.trials, 2)], 16 * len(self.network.centre))
+
+    def after(self, paths: Paths | None, given: Actor, settings: Settings) -> "Start":
+        """Return the search after the runs of ``network``, which are ``None`` if they diverged."""
+        best, trial = self.best, None
+        if paths is not None:
+            totals, lengths = episode_sums(paths.age, paths.cost)
+            fitted = design(paths, given, settings.gamma, is_first=best is None)
+            obs = paths.rows(paths.x)[:, : len(self.network.centre)]
+            trial = Trial(self.network, totals / lengths, fitted, obs)
+        if best is None and trial is None:
+            return self._replace(trials=self.trials + 1, noise=self.noise / 10)
+        if self.is_last:
+            assert best is not None
+            # Far from linear, a design does nothing but fill the policy with large gains.
+            if trial is not None and (best.costs[:, None] < trial.costs).mean() < 0.9:
+                best = trial
+            return self._replace(best=best, is_done=True)
+
+        fall = np.inf
+        if trial is None:
+            fall = -np.inf
+        elif best is not None and self.trials >= len(_HORIZONS):
+            fall = best.costs.mean() - trial.costs.mean()
+        best = trial if fall > 0 else best
+        assert best is not None
+        damping = min(1.0, 2 * self.damping) if fall > 0 else self.damping / 3
+        model = best.design.model
+        is_last = 0 < fall < 0.05 * model.scale or damping < 0.1 or self.trials >= _MOST_TRIALS
+        network = given.network if is_last else feedback(given, best.design, damping, best.obs)
+        cost = settings.exploration * model.scale
+        noise = exploration(model.q_uu, cost, given.high - given.low) if cost else self.noise
+        return Start(network, noise, best, self.trials + 1, damping, is_last)
