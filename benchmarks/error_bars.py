@@ -18,6 +18,7 @@ for name, env, critic, limit in (
     ),
     ("queue, ∇-LSTD(1)", QUEUE, g.GradLSTD(BASIS, policy=POLICY), [1.433, 0.100]),
     ("queue, ∇-LSTD(0)", QUEUE, g.GradLSTD(BASIS, policy=POLICY, lam=0), [1.393, 0.153]),
+    ("queue, expected", QUEUE, g.ExpectedGradLSTD(BASIS, QUEUE, policy=POLICY), [1.393, 0.153]),
     ("queue, LSTD(0)", QUEUE, g.LSTD(BASIS, policy=POLICY), [1.688, -0.414]),
 ):
     settings = {"steps": 20_000, "runs": 1000, "seed": 0, "record": g.Critic.theta_interval}

@@ -6,6 +6,7 @@ from .agents.control.iteration import policy_iteration as policy_iteration
 from .agents.control.optimize import optimize_policy as optimize_policy
 from .agents.control.verdict import ConvergenceWarning as ConvergenceWarning
 from .agents.critics.critic import Critic as Critic
+from .agents.critics.expected import ExpectedGradLSTD as ExpectedGradLSTD
 from .agents.critics.grad_lstd import FiniteDifferenceLSTD as FiniteDifferenceLSTD
 from .agents.critics.grad_lstd import GradLSTD as GradLSTD
 from .agents.critics.lstd import LSTD as LSTD

@@ -31,6 +31,7 @@ class Arrivals(enum.StrEnum):
 
 class Method(enum.StrEnum):
     GRAD_LSTD = "grad-lstd"
+    EXPECTED = "expected"
     LSTD = "lstd"
     REGENERATIVE = "regenerative"
     TD = "td"

@@ -4,20 +4,27 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import gymnasium as gym
+
 from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.expected import ExpectedGradLSTD
 from gym_dtd.agents.critics.grad_lstd import FiniteDifferenceLSTD, GradLSTD
 from gym_dtd.agents.critics.lstd import LSTD, RegenerativeLSTD
 from gym_dtd.agents.critics.td import TD
 from gym_dtd.bases import PowerBasis
 from gym_dtd.envs.env import ModelEnv
-from gym_dtd.envs.linear import LinearEnv
 from gym_dtd.envs.noise import Geometric
-from gym_dtd.envs.speed_scaling import SpeedScalingEnv
 from gym_dtd.policies import LinearPolicy, Policy, SqrtPolicy
 
 Options = dict[str, Any]
 
-_CRITICS = {"grad-lstd": GradLSTD, "lstd": LSTD, "regenerative": RegenerativeLSTD, "td": TD}
+_CRITICS = {
+    "grad-lstd": GradLSTD,
+    "expected": ExpectedGradLSTD,
+    "lstd": LSTD,
+    "regenerative": RegenerativeLSTD,
+    "td": TD,
+}
 
 
 class Simulation(NamedTuple):
@@ -53,15 +60,16 @@ def simulation(options: Options) -> Simulation:
     gamma = 1.0 if options["gamma"] is None else options["gamma"]
     critic: Any = functools.partial(_CRITICS[method], gamma=gamma, **given(options, ["lam"]))
     queue_options = ("arrivals", "energy_weight", "max_speed")
-    env: ModelEnv
+    env: Any
     policy: Policy
     if options["env"] == "linear":
         refuse(options, (*queue_options, "epsilon"), "does not apply to --env linear")
-        env, policy, powers = LinearEnv(), LinearPolicy(options["gain"] or 0.0), [2.0]
+        env = gym.make("gym_dtd/LinearAR-v0").unwrapped
+        policy, powers = LinearPolicy(options["gain"] or 0.0), [2.0]
         title = "Linear problem"
     else:
         refuse(options, ["gain"], "applies only to --env linear")
-        env = SpeedScalingEnv(**given(options, queue_options))
+        env = gym.make("gym_dtd/SpeedScaling-v0", **given(options, queue_options)).unwrapped
         policy, powers = SqrtPolicy(**given(options, ["epsilon"])), [1.5, 1.0]
         arrivals, weight = options["arrivals"] or "exponential", energy_weight(options)
         title = f"Speed scaling, {arrivals} arrivals, energy weight {weight:g}"
@@ -72,9 +80,12 @@ def simulation(options: Options) -> Simulation:
         raise ValueError(
             "--critic regenerative needs a state that recurs. Add --arrivals geometric."
         )
+    if method == "expected":
+        refuse(options, ["lam"], "does not apply to --critic expected, whose λ is 0")
+        critic = functools.partial(critic, env=env)
     if options["policy"]:
         refuse(options, ["epsilon", "gain"], "does not apply with --policy")
         policy = Policy.load(options["policy"])
-    if gamma < 1 and method != "grad-lstd":  # Only ∇-LSTD supplies its own constant.
+    if gamma < 1 and not critic.func.needs_derivatives:  # ∇-LSTD supplies its own constant.
         powers.append(0.0)
     return Simulation(env, policy, PowerBasis(powers), critic, gamma, title)

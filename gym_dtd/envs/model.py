@@ -178,7 +178,7 @@ class Model:
                 noise = self.noise.draw(rng, len(states))
             values = function(*self.step(states, actions, noise))
             grouped = values.reshape(-1, len(weights), *values.shape[1:])
-            means.append(np.tensordot(grouped, weights, axes=(1, 0)))
+            means.append(np.einsum("nk...,k->n...", grouped, weights))
         return np.concatenate(means)
 
     def cost(self, x: Array, u: Array) -> Array:

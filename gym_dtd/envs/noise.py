@@ -73,6 +73,10 @@ class Gaussian(Noise):
         fill_normal(rng, values)
 
     def quadrature(self) -> Rule:
+        return self._rule
+
+    @functools.cached_property
+    def _rule(self) -> Rule:
         if self.size > 6:  # A product rule would be too large. This one is exact for cubics.
             axes = math.sqrt(self.size) * np.eye(self.size)
             return np.vstack([axes, -axes]), np.full(2 * self.size, 0.5 / self.size)

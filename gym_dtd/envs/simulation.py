@@ -103,6 +103,18 @@ def model_of(env: Any) -> Model | None:
     return core.model if is_plain and all(type(w) in _TRANSPARENT for w in wrappers) else None
 
 
+def require_model(env: gym.Env[Any, Any]) -> tuple[Model, Policy | None]:
+    """Return the model of ``env``, and the policy of a ``ClosedLoop`` around it."""
+    policy = env.policy if type(env) is ClosedLoop else None
+    if model := model_of(open_loop(env, None)[0]):
+        return model, policy
+    raise ValueError(
+        f"This needs the distribution of the next state, which {env} does not give. Pass a Model, "
+        "a built-in problem or an autodiff_env, with no wrapper that alters it. GradLSTD, its "
+        "intervals and diagnose() need no model."
+    )
+
+
 def time_limit(env: Any) -> int | None:
     """Return the time limit that long runs keep to. That of a built-in problem is lifted."""
     if _lifts_time_limit(env):

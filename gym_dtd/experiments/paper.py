@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from gym_dtd import _checks, _storage
 from gym_dtd._checks import Array
 from gym_dtd._extras import require
 from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.expected import ExpectedGradLSTD
 from gym_dtd.agents.critics.grad_lstd import FiniteDifferenceLSTD, GradLSTD
 from gym_dtd.agents.critics.lstd import LSTD, RegenerativeLSTD
 from gym_dtd.bases import PowerBasis
@@ -26,18 +27,23 @@ from gym_dtd.policies import Policy, SqrtPolicy
 
 A = 0.7
 DISCOUNTS = (0.9, 0.99)
+EXPECTED = "expected ∇-LSTD(0)"
 QUEUE_BASIS, QUEUE_POLICY = PowerBasis([1.5, 1]), SqrtPolicy(0.5)
 
 
 @dataclass(frozen=True)
 class Study:
-    """``references`` names, for each critic, the ∇-LSTD(1) that its variance is compared with."""
+    """``references`` names, for each critic, the ∇-LSTD(1) that its variance is compared with.
+
+    A study that ``extends`` an earlier one follows the same paths, and is reported as part of it.
+    """
 
     env: gym.Env[Any, Any]
     policy: Policy | None
     critics: dict[str, Critic]
     references: dict[str, str]
     checkpoints: list[int]
+    extends: str | None = None
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,7 @@ def linear_name(method: str, beta: float) -> str:
 
 
 def studies(quick: bool) -> dict[str, Study]:
-    """Return the three studies. ``quick`` ones are 10 to 100 times shorter."""
+    """Return the studies. ``quick`` ones are 10 to 100 times shorter."""
     squares, lams = PowerBasis([0, 2]), (1, 0.5, 0)
     linear: dict[str, Critic] = {
         linear_name(method, beta): kind(squares, gamma=beta, lam=1, gram=True)
@@ -67,6 +73,7 @@ def studies(quick: bool) -> dict[str, Study]:
         for method, kind in (("∇-LSTD", GradLSTD), ("LSTD", LSTD))
         for lam in lams
     }
+    expected: dict[str, Critic] = {EXPECTED: ExpectedGradLSTD(QUEUE_BASIS, SpeedScalingEnv())}
     lattice = SpeedScalingEnv("geometric")
     geometric: dict[str, Critic] = {
         f"∇-LSTD({lam})": FiniteDifferenceLSTD(
@@ -87,6 +94,7 @@ def studies(quick: bool) -> dict[str, Study]:
         ),
         "exponential": queue(SpeedScalingEnv(), exponential, times[-1:]),
         "geometric": queue(lattice, geometric, times),
+        "expected": replace(queue(SpeedScalingEnv(), expected, times[-1:]), extends="exponential"),
     }
 
 
@@ -104,8 +112,8 @@ def reproduce(
     ``progress`` is told a study's name and how many more of its runs are done.
     """
     runs, outcomes = _checks.count("runs", runs, 2), {}
-    for number, (name, study) in enumerate(studies(quick).items()):
-        steps = study.checkpoints[-1]
+    for name, study in (planned := studies(quick)).items():
+        steps, number = study.checkpoints[-1], [*planned].index(study.extends or name)
         plan = Replication(
             study.env,
             study.critics,
@@ -133,9 +141,11 @@ def reproduce(
             progress(name, len(plan.members(group)))
         records = plan.assemble(done)
         theta = {critic: values[..., :-1] for critic, values in records.items()}
-        outcomes[name] = Outcome(
-            study, theta, {c: values[..., -1] for c, values in records.items()}
-        )
+        costs = {critic: values[..., -1] for critic, values in records.items()}
+        outcome = outcomes.setdefault(study.extends or name, Outcome(study, {}, {}))
+        outcome.study.references.update(study.references)
+        outcome.theta.update(theta)
+        outcome.average_cost.update(costs)
     return outcomes
 
 

@@ -21,6 +21,7 @@ _COLOURS = {
     "∇-LSTD(1)": "#0072B2",
     "∇-LSTD(0.5)": "#56B4E9",
     "∇-LSTD(0)": "#009E73",
+    paper.EXPECTED: "#000000",
     "LSTD": "#D55E00",
     "LSTD(0)": "#D55E00",
     "LSTD(0.5)": "#E69F00",

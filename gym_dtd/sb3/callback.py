@@ -13,6 +13,7 @@ from stable_baselines3.sac.policies import SACPolicy
 from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd.agents.critics.critic import Critic
+from gym_dtd.agents.critics.expected import ExpectedGradLSTD
 from gym_dtd.agents.critics.grad_lstd import GradLSTD
 from gym_dtd.agents.steps.reader import require_moderate
 from gym_dtd.agents.steps.transitions import Transitions
@@ -39,6 +40,8 @@ class CriticCallback(BaseCallback):
         super().__init__()
         if not isinstance(critic, Critic):
             raise TypeError(f"critic must be a critic, such as GradLSTD(basis), got {critic!r}.")
+        if isinstance(critic, ExpectedGradLSTD) and critic.policy is None:
+            raise ValueError("ExpectedGradLSTD needs the policy. Pass policy=TorchPolicy(model).")
         self.critic = critic
         self.log_freq = _checks.count("log_freq", log_freq)
 

@@ -55,6 +55,9 @@ def test_evaluate(run, result):
     assert gym_dtd.Critic.load("saved/critic.npz").theta.tolist() == found["theta"]
     assert f"{found['theta'][0]:.4f}" in run("evaluate --lam 0")[1]
     assert result("evaluate --lam 0 --seed 1")["theta"] != found["theta"]
+    found = result("evaluate --critic expected --steps 10000 --out expected")
+    assert_within(found["theta"], (1.393, 0.153), found["stderr"])
+    assert type(gym_dtd.Critic.load("expected/critic.npz")) is gym_dtd.ExpectedGradLSTD
     found = result("evaluate --env linear --gamma 0.9 --critic lstd")
     assert_within(found["theta"], (1.7889, 16.1), found["stderr"])
     found = result("evaluate --arrivals geometric")

@@ -161,6 +161,7 @@ def test_bad_studies_are_refused(changes, message):
 
 # Means and T·Var of θ, computed apart from this project from 500 or more runs of 10⁵ steps.
 REFERENCE = {
+    ("exponential", "expected ∇-LSTD(0)"): ((1.393, 0.153), (0.55, 0.95)),
     ("exponential", "∇-LSTD(0)"): ((1.393, 0.153), (2.4, 2.8)),
     ("exponential", "∇-LSTD(0.5)"): ((1.410, 0.130), (2.6, 3.3)),
     ("exponential", "∇-LSTD(1)"): ((1.433, 0.100), (4.5, 5.7)),
@@ -184,7 +185,7 @@ def test_the_papers_studies(tmp_path):
         folder=tmp_path,
         progress=lambda _, n: done.append(n),
     )
-    assert sum(done) == 3 * runs
+    assert sum(done) == 4 * runs
     rows = {(row["study"], row["critic"]): row for row in paper.summary(outcomes)}
     for key, (mean, variance) in REFERENCE.items():
         error = np.sqrt(np.divide(variance, 10**4 * runs))

@@ -15,7 +15,7 @@ from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.critics.solution import Interval, interval
 from gym_dtd.envs.closed_loop import ClosedLoop
 from gym_dtd.envs.model import Model
-from gym_dtd.envs.simulation import EnvLike, as_env, model_of, open_loop
+from gym_dtd.envs.simulation import EnvLike, as_env, open_loop, require_model
 from gym_dtd.policies import ConstantPolicy, Policy
 
 _BATCHES = 32
@@ -92,11 +92,4 @@ def _model_and_policy(critic: Critic, env: Any) -> tuple[Model, Policy]:
             raise ValueError(f"{critic!r} does not know its policy. Set critic.policy first.")
         policy = ConstantPolicy(critic.fixed_action)
     env, policy = open_loop(env, policy)
-    model = model_of(env)
-    if model is None:
-        raise ValueError(
-            f"This needs the distribution of the next state, which {env} does not give. Pass a "
-            "Model, a built-in problem or an autodiff_env, with no wrapper that alters it, or use "
-            "critic.average_cost_interval() and diagnose()."
-        )
-    return model, policy
+    return require_model(env)[0], policy

@@ -49,6 +49,7 @@ class Critic(ValueEstimate):
     """
 
     needs_derivatives: ClassVar[bool] = False
+    _replaceable: ClassVar[tuple[str, ...]] = ()  # Settings that load may be given in any form.
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("gym_dtd."):
@@ -338,6 +339,7 @@ class Critic(ValueEstimate):
         with _storage.read(path, "critic", own) as content:
             saved = _KINDS[content["class"]]
             settings, state = content["settings"], content["state"]
+        settings |= {name: own[name] for name in saved._replaceable if name in own}
         is_users_subclass = issubclass(cls, saved) and cls not in _KINDS.values()
         if not (is_users_subclass or issubclass(saved, cls)):
             raise ValueError(f"{path} holds a {saved.__name__}. Use {saved.__name__}.load.")
