@@ -14,6 +14,8 @@ test: .venv-dev/installed
 lint: .venv-dev/installed
 	.venv-dev/bin/ruff check .
 	.venv-dev/bin/ruff format --check .
+	.venv-dev/bin/lint-imports --no-cache
+	.venv-dev/bin/python .ci/private_names.py
 	.venv-dev/bin/mypy
 
 .venv/installed: pyproject.toml

@@ -17,6 +17,7 @@ class Part:
 
     by_name: ClassVar[dict[str, type["Part"]]] = {}
     _arguments: dict[str, Any]
+    _state_size: int | None = None
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("gym_dtd."):
@@ -49,6 +50,21 @@ class Part:
         arguments = self.__dict__.get("_arguments", {})
         shown = ", ".join(f"{name}={_brief(value)}" for name, value in arguments.items())
         return f"{type(self).__name__}({shown})"
+
+
+def arguments_of(part: Part) -> dict[str, Any]:
+    """Return what defines a built-in part."""
+    return part._arguments
+
+
+def rebuilt(name: str, arguments: dict[str, Any]) -> Part:
+    """Return the built-in part with this class name and these ``arguments_of``."""
+    return Part.by_name[name]._restore(arguments)
+
+
+def state_size_of(part: object) -> int | None:
+    """Return ℓ, if ``part`` is a basis or policy that takes states of one size only."""
+    return part._state_size if isinstance(part, Part) else None
 
 
 def is_builtin(value: object) -> bool:

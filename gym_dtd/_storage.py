@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from gym_dtd._parts import Part, is_builtin
+from gym_dtd._parts import arguments_of, is_builtin, rebuilt
 
 FORMAT_VERSION = 1
 
@@ -48,7 +48,7 @@ def write(file: File, kind: str, content: Mapping[str, Any]) -> None:
             arrays[name] = value
             return {"$array": name}
         if is_builtin(value):
-            return {"$part": type(value).__name__, "arguments": encode(value._arguments)}
+            return {"$part": type(value).__name__, "arguments": encode(arguments_of(value))}
         if callable(value):
             return {"$own": getattr(value, "__name__", type(value).__name__)}
         if isinstance(value, Mapping):
@@ -83,7 +83,7 @@ def read(file: File, kind: str, own: Mapping[str, Any] | None = None) -> Iterato
         if "$array" in value:
             return arrays[value["$array"]]
         if "$part" in value:
-            return Part.by_name[value["$part"]]._restore(decode(value["arguments"], key))
+            return rebuilt(value["$part"], decode(value["arguments"], key))
         if "$own" in value:
             if own.get(key) is None:
                 raise ValueError(

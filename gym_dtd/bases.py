@@ -25,9 +25,8 @@ _SAFE_MAGNITUDE = MAX_MAGNITUDE * 1e-10
 class Basis(Part):
     """The base class. For your own features, use :class:`FunctionBasis`."""
 
-    _state_size: int | None = None
     # Features and gradients are sure to be finite while every coordinate lies in this range.
-    _safe_range = (math.inf, -math.inf)
+    safe_range = (math.inf, -math.inf)
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return ψ(x), of shape (…, d)."""
@@ -40,6 +39,10 @@ class Basis(Part):
         rows, leading = _checks.states(x, self._state_size, self)
         gradients = self._evaluate(rows)[1]
         return gradients.reshape(*leading, *gradients.shape[1:])
+
+    def with_gradients(self, rows: Array) -> tuple[Array, Array]:
+        """Return ψ (N, d) and ∇ψ (N, ℓ, d) together, which costs less, at states (N, ℓ)."""
+        return self._evaluate(_checks.states(rows, self._state_size, self)[0])
 
     def __add__(self, other: "Basis") -> "Basis":
         return ConcatenatedBasis(self, other)
@@ -70,9 +73,9 @@ class PowerBasis(Basis):
         high = _SAFE_MAGNITUDE ** (1 / max(given.max(), 1))
         lowest = given[given != 0].min(initial=1) - 1
         if lowest < 0:
-            self._safe_range = (_SAFE_MAGNITUDE ** (1 / min(lowest, -1)), high)
+            self.safe_range = (_SAFE_MAGNITUDE ** (1 / min(lowest, -1)), high)
         else:
-            self._safe_range = (0.0 if (given % 1).any() else -high, high)
+            self.safe_range = (0.0 if (given % 1).any() else -high, high)
 
     @property
     def compiled(self) -> Compiled:
@@ -144,7 +147,7 @@ class PolynomialBasis(Basis):
         self._recipe = np.array([(position[t[:-1]], t[-1]) if t else (0, 0) for t in terms])
         self._state_size = dim
         high = _SAFE_MAGNITUDE ** (1 / max(degree, 1))
-        self._safe_range = (-high, high)
+        self.safe_range = (-high, high)
 
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
         values = np.empty((len(rows), len(self._recipe)))
@@ -175,7 +178,7 @@ class RBFBasis(Basis):
 
     centers: Array
     width: Array
-    _safe_range = (-1e30, 1e30)
+    safe_range = (-1e30, 1e30)
 
     def __init__(self, centers: ArrayLike, width: ArrayLike = 1.0) -> None:
         given = _checks.finite("centers", centers)
@@ -197,7 +200,7 @@ class _CosineBasis(Basis):
 
     frequencies: Array
     phases: Array
-    _safe_range = (-1e30, 1e30)
+    safe_range = (-1e30, 1e30)
 
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
         angles = self._angles(rows)
@@ -302,8 +305,8 @@ class ConcatenatedBasis(Basis):
             raise ValueError(f"{first} and {second} take states of different sizes, {sizes}.")
         self._define(first=first, second=second)
         self._state_size = sizes.pop() if sizes else None
-        lows, highs = zip(first._safe_range, second._safe_range, strict=True)
-        self._safe_range = (max(lows), min(highs))
+        lows, highs = zip(first.safe_range, second.safe_range, strict=True)
+        self.safe_range = (max(lows), min(highs))
 
     def _values(self, rows: Array) -> Array:
         return np.hstack([self.first._values(rows), self.second._values(rows)])

@@ -15,15 +15,13 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks, _storage
 from gym_dtd._checks import Array
 from gym_dtd._jit import Compiled, formula, kernel
-from gym_dtd._parts import OwnFunction, Part, is_builtin
+from gym_dtd._parts import OwnFunction, Part, is_builtin, rebuilt, state_size_of
 from gym_dtd.bases import Basis, as_basis
 from gym_dtd.network import Network
 
 
 class Policy(Part):
     """The base class. For your own rule, use :class:`FunctionPolicy`."""
-
-    _state_size: int | None = None
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return the action f(x), of shape (…, m)."""
@@ -47,7 +45,7 @@ class Policy(Part):
     def load(cls, path: _storage.File, **own: Any) -> "Policy":
         """Read a saved policy. If it holds functions of your own, pass them by keyword."""
         with _storage.read(path, "policy", own) as content:
-            policy = Part.by_name[content.pop("class")]._restore(content)
+            policy = rebuilt(content.pop("class"), content)
         if not isinstance(policy, cls):
             raise ValueError(f"{path} holds a {type(policy).__name__}. Use Policy.load(path).")
         return policy
@@ -285,14 +283,14 @@ class CorrectedPolicy(Policy):
     def __init__(self, policy: Policy, basis: Basis, weights: Array, ranges: Array, bounds: Array):
         parts = {"policy": as_policy(policy), "basis": as_basis(basis)}
         self._define(**parts, weights=weights, ranges=ranges, bounds=bounds)
-        self._state_size = self.basis._state_size
+        self._state_size = state_size_of(self.basis)
 
     def _actions(self, rows: Array) -> Array:
         return self._clipped(self.policy(rows), self.basis(rows))[0]
 
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
         start, jacobians = self.policy._evaluate(rows)
-        psi, gradients = self.basis._evaluate(rows)
+        psi, gradients = self.basis.with_gradients(rows)
         actions, is_free, is_in_range = self._clipped(start, psi)
         slopes = np.tensordot(gradients, self.weights, axes=(2, 1))
         correction = np.einsum("nikj,nkj->nji", slopes, is_in_range)

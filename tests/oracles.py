@@ -75,7 +75,7 @@ def lstd_sums(path, basis, gamma, lam, gram=False, regenerates=None):
 
 def random_path(seed, steps, size, actions, terminations=0.05, resets=0.05):
     """Arbitrary transitions, with terminations and with resets that nobody announces."""
-    from gym_dtd.envs.contract import Transitions
+    from gym_dtd.envs.contract import Rollout
 
     rng = np.random.default_rng(seed)
     states = rng.normal(size=(steps + 1, size))
@@ -90,7 +90,7 @@ def random_path(seed, steps, size, actions, terminations=0.05, resets=0.05):
     }
     terminated, truncated = rng.random((2, steps)) < terminations
     action = rng.normal(size=(steps, actions))
-    return Transitions(states[:-1], action, next_obs, -cost, terminated, truncated, info)
+    return Rollout(states[:-1], action, next_obs, -cost, terminated, truncated, info)
 
 
 def rows(path, where):

@@ -1,16 +1,9 @@
-"""Imports, layering and the compilation cache."""
+"""Imports and the compilation cache."""
 
-import ast
 import os
 import subprocess
 import sys
 import textwrap
-from pathlib import Path
-
-import gym_dtd
-
-PACKAGE = Path(gym_dtd.__file__).parent
-LAYERS = {"envs": 1, "exact": 2, "agents": 2, "experiments": 3, "sb3": 3, "cli": 4}
 
 
 def python(code, **environment):
@@ -46,16 +39,6 @@ def test_a_second_run_compiles_nothing():
     """
     python(code)
     assert python(code) == ["0"]
-
-
-def test_imports_point_one_way():
-    for file in PACKAGE.rglob("*.py"):
-        layer = LAYERS.get(file.relative_to(PACKAGE).parts[0].removesuffix(".py"), 0)
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("gym_dtd"):
-                for alias in node.names:
-                    target = f"{node.module}.{alias.name}".split(".")[1]
-                    assert LAYERS.get(target, 0) <= layer, f"{file.name} imports {node.module}"
 
 
 def test_the_cache_is_reused_sees_edits_and_survives_unwritable_folders(tmp_path):

@@ -30,8 +30,8 @@ INFO_KEYS = ("cost", *DERIVATIVE_KEYS)
 HIDDEN_KEYS = ("hidden_state", "next_hidden_state")
 
 
-class Transitions(NamedTuple):
-    """T steps as arrays, in the order of a critic's arguments: ``critic.fit(*transitions)``."""
+class Rollout(NamedTuple):
+    """T steps as an environment gave them, in the order of ``critic.fit(*rollout)``."""
 
     obs: Array
     action: Array
@@ -40,6 +40,9 @@ class Transitions(NamedTuple):
     terminated: NDArray[np.bool_]
     truncated: NDArray[np.bool_]
     info: dict[str, Array]
+
+
+Transitions = Rollout  # Its name in version 0.1.
 
 
 class RealSteps(dict[str, Array]):

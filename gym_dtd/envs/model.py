@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_MAGNITUDE, Array, UnstableError
-from gym_dtd.envs.contract import Transitions, info_shapes, is_continuous
+from gym_dtd.envs.contract import Rollout, info_shapes, is_continuous
 from gym_dtd.envs.noise import as_noise
 from gym_dtd.policies import Policy
 
@@ -33,9 +33,9 @@ class Evaluated(Protocol):
 
     policy: Policy
     gamma: float
-    path: Transitions
+    path: Rollout
 
-    def gradient(self, x: Array, chain: Transitions | None = None) -> Array:
+    def gradient(self, x: Array, chain: Rollout | None = None) -> Array:
         """Return ∇h (N, ℓ) at states (N, ℓ): of the policy, or of an uncontrolled ``chain``."""
 
 

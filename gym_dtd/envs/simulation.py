@@ -19,7 +19,7 @@ from gym_dtd.envs.contract import (
     HIDDEN_KEYS,
     INFO_KEYS,
     RealSteps,
-    Transitions,
+    Rollout,
     layers,
     refuse_stale_wrappers,
 )
@@ -44,7 +44,7 @@ def rollout(
     *,
     steps: int,
     seed: int | None = None,
-) -> Transitions:
+) -> Rollout:
     """Follow ``policy`` (by default, zero action) for ``steps`` steps after ``reset(seed=seed)``.
 
     A built-in environment gives one unbroken path, with its time limit lifted, and so does a
@@ -160,7 +160,7 @@ class ModelSimulator:
         self.state = np.vstack([self.model.initial_states(rng, 1) for rng in self.rngs])
         self._episode_start = self.position
 
-    def run(self, policy: Policy, steps: int) -> list[Transitions]:
+    def run(self, policy: Policy, steps: int) -> list[Rollout]:
         """Return the next ``steps`` transitions of each run, with a reset at each time limit."""
         if not self.limit:
             return self._unbroken(policy, steps)
@@ -176,7 +176,7 @@ class ModelSimulator:
                 self.reset()
         return [_joined(paths) for paths in zip(*pieces, strict=True)]
 
-    def _unbroken(self, policy: Policy, steps: int) -> list[Transitions]:
+    def _unbroken(self, policy: Policy, steps: int) -> list[Rollout]:
         states, actions, info = self.advance(policy, steps)
         paths = []
         for run, path in enumerate(states):
@@ -184,7 +184,7 @@ class ModelSimulator:
             terminated, truncated = np.zeros((2, len(path) - 1), bool)
             obs, next_obs = path[:-1], path[1:].copy()
             paths.append(
-                Transitions(obs, actions[run], next_obs, -own["cost"], terminated, truncated, own)
+                Rollout(obs, actions[run], next_obs, -own["cost"], terminated, truncated, own)
             )
         return paths
 
@@ -275,7 +275,7 @@ class EnvSimulator:
         """Start new episodes, without reseeding."""
         self.state = np.array([np.ravel(env.reset()[0]) for env in self.envs], float)
 
-    def run(self, policy: Policy, steps: int) -> list[Transitions]:
+    def run(self, policy: Policy, steps: int) -> list[Rollout]:
         """Return the next ``steps`` transitions of each run."""
         space = self.envs[0].action_space
         action_size = int(np.prod(space.shape or 1))
@@ -326,16 +326,16 @@ def _require_action_size(actions: Array, action_size: int) -> None:
         )
 
 
-def _joined(paths: Sequence[Transitions]) -> Transitions:
+def _joined(paths: Sequence[Rollout]) -> Rollout:
     *arrays, infos = zip(*paths, strict=True)
     info = RealSteps({key: np.concatenate([each[key] for each in infos]) for key in infos[0]})
-    return Transitions._make([*map(np.concatenate, arrays), info])
+    return Rollout._make([*map(np.concatenate, arrays), info])
 
 
-def _stack(log: list[tuple[Any, ...]]) -> Transitions:
+def _stack(log: list[tuple[Any, ...]]) -> Rollout:
     obs, action, next_obs, reward, terminated, truncated, infos = zip(*log, strict=True)
     keys = [key for key in infos[0] if all(key in info for info in infos)]
-    return Transitions(
+    return Rollout(
         np.array(obs),
         np.array(action),
         np.array(next_obs),

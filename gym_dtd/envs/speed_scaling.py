@@ -16,7 +16,7 @@ from gym_dtd import _checks
 from gym_dtd._checks import Array, UnstableError
 from gym_dtd._jit import formula
 from gym_dtd.envs.compiled import CompiledModel
-from gym_dtd.envs.contract import Transitions, closed_loop_info
+from gym_dtd.envs.contract import Rollout, closed_loop_info
 from gym_dtd.envs.env import ModelEnv
 from gym_dtd.envs.model import Evaluated, Family, Optimum, no_exact_solver
 from gym_dtd.envs.noise import Distribution, Exponential, Geometric, Noise, as_amounts
@@ -101,7 +101,7 @@ class SpeedScalingModel(CompiledModel):
         info = closed_loop_info(path.info, evaluated.policy.jacobian(path.obs))
         later = {key: value[1:] for key, value in info.items()}
         idle, never = np.zeros_like(y[1:]), np.zeros(len(y) - 1, bool)
-        chain = Transitions(y[:-1], idle, y[1:], path.reward[1:], never, never, later)
+        chain = Rollout(y[:-1], idle, y[1:], path.reward[1:], never, never, later)
         # The fit says nothing of longer queues than it saw. There the fluid model's √(2wy) holds.
         seen = np.minimum(remaining, max(y.max(), remaining[0, 0]))
         growth = np.sqrt(2 * self.energy_weight) * (np.sqrt(remaining) - np.sqrt(seen))

@@ -20,7 +20,7 @@ from gym_dtd.agents.critics.grad_lstd import GradLSTD
 from gym_dtd.agents.steps.batch import Batch, to_batch
 from gym_dtd.agents.steps.reader import Reader
 from gym_dtd.envs.closed_loop import ClosedLoop
-from gym_dtd.envs.contract import Transitions, close_loop, layers
+from gym_dtd.envs.contract import Rollout, close_loop, layers
 from gym_dtd.envs.simulation import as_env, rollout
 from gym_dtd.policies import ConstantPolicy
 
@@ -82,7 +82,7 @@ class Diagnosis:
 
 def diagnose(
     critic: Critic,
-    source: gym.Env[Any, Any] | str | Transitions,
+    source: gym.Env[Any, Any] | str | Rollout,
     *,
     steps: int = 20_000,
     seed: int | None = 0,
@@ -159,7 +159,7 @@ def diagnose(
 
 def _run(
     critic: GradLSTD, env: gym.Env[Any, Any], steps: int, seed: int | None
-) -> tuple[Transitions, bool]:
+) -> tuple[Rollout, bool]:
     """Return a run, and whether it had to be cut short because it diverges."""
     fixed = critic.fixed_action
     policy = critic.policy or (None if fixed is None else ConstantPolicy(fixed))
@@ -175,9 +175,9 @@ def _run(
 
 def _read(critic: GradLSTD, source: Any, fewest: int) -> Batch:
     """Check transitions as ``fit`` does, and lay them out one stream after another."""
-    if len(source) != len(Transitions._fields):
+    if len(source) != len(Rollout._fields):
         raise ValueError(
-            f"Transitions are ({', '.join(Transitions._fields)}), got {len(source)} items."
+            f"Transitions are ({', '.join(Rollout._fields)}), got {len(source)} items."
         )
     steps = Reader(derivatives=True).read_many(*source)
     steps = steps.at(slice(max(1, _MOST_STEPS // steps.real.shape[1])))

@@ -12,12 +12,12 @@ from gym_dtd._checks import Array
 from gym_dtd.agents.checks.bellman import Estimate, batch_means, corrected_costs
 from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.critics.grad_lstd import FiniteDifferenceLSTD
-from gym_dtd.envs.contract import Transitions
+from gym_dtd.envs.contract import Rollout
 from gym_dtd.envs.model import Model
 from gym_dtd.envs.simulation import model_of, simulator, time_limit
 from gym_dtd.policies import ConstantPolicy, Policy
 
-Episode = tuple[Transitions, slice]
+Episode = tuple[Rollout, slice]
 
 _FEWEST_EPISODES = 8
 _NEGLIGIBLE_DISCOUNT = 1e-3
@@ -57,7 +57,7 @@ class Evaluation:
         """The critic, fitted to the run."""
         return self.new_critic(self.policy).fit(*self.path)
 
-    def gradient(self, x: Array, chain: Transitions | None = None) -> Array:
+    def gradient(self, x: Array, chain: Rollout | None = None) -> Array:
         """Return ∇h at states (N, ℓ): of the policy, or of an uncontrolled ``chain``."""
         if chain is None:
             return self.critic.gradient(x)
@@ -80,7 +80,7 @@ class Evaluation:
         # A poor critic makes a control variate that is worse than none.
         return min(estimates, key=lambda estimate: estimate.stderr)
 
-    def _costs(self, path: Transitions, rows: slice, model: Model | None) -> Array:
+    def _costs(self, path: Rollout, rows: slice, model: Model | None) -> Array:
         if model:
             return corrected_costs(self.critic, model, self.policy, path.obs[rows])
         return -path.reward[rows]
@@ -114,5 +114,5 @@ class Evaluation:
         return Estimate(float(mean), math.sqrt(variance), len(totals) - 1)
 
 
-def _episode_ends(path: Transitions) -> list[int]:
+def _episode_ends(path: Rollout) -> list[int]:
     return (np.flatnonzero(path.terminated | path.truncated) + 1).tolist()

@@ -152,7 +152,7 @@ class Critic(ValueEstimate):
                 self._flush()
                 buffer = self._buffer = Buffer(*layout)
             if self._is_deferrable():
-                buffer.allow(np.ndim(reward) > 0, self._basis._safe_range, self.fixed_action)
+                buffer.allow(np.ndim(reward) > 0, self._basis.safe_range, self.fixed_action)
         if buffer is not None:
             buffer.append(transitions)
         self._history = reader.history
@@ -246,7 +246,7 @@ class Critic(ValueEstimate):
 
     def _terms(self, batch: Batch) -> Terms:
         """Return the classical terms: ``F = ψᵀ``, ``A = 1`` and ``g = c``."""
-        psi, cost = self._basis._values(batch.points), batch.rows.cost
+        psi, cost = self._basis(batch.points), batch.rows.cost
         return Terms.of(batch, psi, psi[:, None], np.ones((len(cost), 1, 1)), cost[:, None])
 
     def _prepare(self, transitions: Transitions) -> Transitions:

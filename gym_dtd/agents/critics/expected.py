@@ -65,8 +65,8 @@ class ExpectedGradLSTD(GradLSTD):
 
     def _terms(self, batch: Batch) -> Terms:
         x, u, sampled = batch.rows.state, batch.rows.action, super()._terms(batch)
-        (count, size), d, policy = x.shape, sampled.psi.shape[1], self._policy or self._built_in
-        if self._policy is None and policy:  # On a ClosedLoop, actions add to its policy's.
+        (count, size), d, policy = x.shape, sampled.psi.shape[1], self.policy or self._built_in
+        if self.policy is None and policy:  # On a ClosedLoop, actions add to its policy's.
             u = u + policy(x)
         self._warn_unless_modelled(batch.rows, u)
         length = max(1, _FEATURES_AT_A_TIME // (size * d))
@@ -90,7 +90,7 @@ class ExpectedGradLSTD(GradLSTD):
 
     def _next_terms(self, next_x: Array, info: dict[str, Array]) -> Array:
         """Return rows with ψ(x'), and then ``(a_x, a_u)ᵀ F_next`` beside ``(c_x, c_u)``."""
-        psi, features = self._basis._evaluate(next_x)
+        psi, features = self.basis.with_gradients(next_x)
         (count, size, d), width = features.shape, next_x.shape[1] + self._model.action_size
         rows = np.empty((d + width * (d + 1), count))  # NumPy is fast along the last axis only.
         rows[:d], terms = psi.T, rows[d:].reshape(width, d + 1, count)
@@ -103,7 +103,7 @@ class ExpectedGradLSTD(GradLSTD):
         """Compare the cost and ψ(x') of some steps with the model's means and variances."""
 
         def moments(next_x: Array, info: dict[str, Array]) -> Array:
-            values = np.vstack([info["cost"], self._basis(next_x).T])
+            values = np.vstack([info["cost"], self.basis(next_x).T])
             return np.array([values, values**2]).transpose(2, 0, 1)
 
         some, u = rows.at(slice(_CHECKED_STEPS)), u[:_CHECKED_STEPS]

@@ -62,12 +62,12 @@ class Fingerprint(NamedTuple):
                 f"obs has {states.shape[1]} coordinates, but this critic has learnt from states "
                 f"with {self.state_size}. Check the shape of obs and reward."
             )
-        if all_within(states.ravel(), *basis._safe_range):
+        if all_within(states.ravel(), *basis.safe_range):
             return
         for start in range(0, len(states), self.chunk_length):
             part = np.ascontiguousarray(states[start : start + self.chunk_length])
             with np.errstate(all="ignore"):
-                results = basis._evaluate(part) if gradients else [basis._values(part)]
+                results = basis.with_gradients(part) if gradients else [basis(part)]
             for name, result in zip(("value", "gradient"), results, strict=False):
                 if (count := result.shape[-1]) != self.features:
                     raise ValueError(f"The basis gave {self.features} features, and now {count}.")

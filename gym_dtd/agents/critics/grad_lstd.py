@@ -51,11 +51,11 @@ class GradLSTD(Critic):
     def _terms(self, batch: Batch) -> Terms:
         rows = batch.rows
         jacobian, gradient = rows.derivatives["jacobian"], rows.derivatives["cost_gradient"]
-        if self._policy is not None:
-            _warn_if_closed_twice(self._policy, rows)
+        if self.policy is not None:
+            _warn_if_closed_twice(self.policy, rows)
             if self._is_deferrable():
-                jacobian, gradient = self._close_loop(self._policy, rows)
-        return Terms.of(batch, *self._basis._evaluate(batch.points), jacobian, gradient)
+                jacobian, gradient = self._close_loop(self.policy, rows)
+        return Terms.of(batch, *self.basis.with_gradients(batch.points), jacobian, gradient)
 
     def _close_loop(self, policy: Policy, steps: Transitions) -> tuple[Array, Array]:
         """Return A and g."""
@@ -63,16 +63,16 @@ class GradLSTD(Critic):
 
     def _is_deferrable(self) -> bool:
         # Any other policy may have changed, or may fail, by the time a batch is accumulated.
-        policy = self._policy
+        policy = self.policy
         return policy is None or (isinstance(policy, CompiledPolicy) and is_builtin(policy))
 
     def _prepare(self, transitions: Transitions) -> Transitions:
-        if self._policy is None:
+        if self.policy is None:
             self._require_fixed_action(transitions.action[transitions.real])
         elif self._is_deferrable():  # One step shows whether the policy has the right shape.
-            self._close_loop(self._policy, transitions.at((0, 0)))
+            self._close_loop(self.policy, transitions.at((0, 0)))
         else:
-            jacobian, gradient = self._close_loop(self._policy, transitions)
+            jacobian, gradient = self._close_loop(self.policy, transitions)
             require_moderate({"With the policy's Jacobian, A": jacobian, "With it, g": gradient})
             # With no action left in them, closing the loop again would change nothing.
             spent = {key: 0 * value for key, value in transitions.derivatives.items()}
@@ -148,7 +148,7 @@ class FiniteDifferenceLSTD(GradLSTD):
         return False
 
     def _prepare(self, transitions: Transitions) -> Transitions:
-        if self._policy is None:
+        if self.policy is None:
             raise ValueError("FiniteDifferenceLSTD takes differences of a policy. Pass policy=...")
         return super()._prepare(transitions)
 

@@ -31,7 +31,6 @@ from gym_dtd.agents.critics.recursion import (
 )
 
 MOST_UNROLLED = 8
-MEMORY = 3
 FUSE_MULTIPLY_ADD = {"contract", "nsz"}
 
 
@@ -108,19 +107,19 @@ def step_formula(fixed: int) -> Compiled:
 
 
 @functools.cache
-def _row_reader(fixed: int, weighted: bool) -> Compiled:
-    """Return the source that takes step t from the arrays of ``accumulate``."""
+def _row_formula(fixed: int, weighted: bool) -> Compiled:
+    """Return the step that takes its terms from row t of the arrays of ``accumulate``."""
     step = step_formula(fixed)
 
     @formula
-    def read(rows: Any, _: Any, t: int, rule: Any, carry: Array, out: Any, sums: Any) -> bool:
+    def take(rows: Any, t: int, rule: Any, carry: Array, out: Any, sums: Any) -> bool:
         psi, features, jacobian, gradient, successor, fresh, ends, terminated, cost, weights = rows
         after = np.uintp(successor[t])
         terms = psi[t], psi[after], features[t], features[after], jacobian[t], gradient[t]
         facts = cost[t], weights[t] if weighted else 1.0, fresh[t], terminated[t], ends[t]
         return step(terms, facts, rule, carry, out, sums)
 
-    return read
+    return take
 
 
 def accumulate(rows: Any, rule: Rule, pieces: Index, carries: Array, blocks: Sums) -> int:
@@ -131,92 +130,51 @@ def accumulate(rows: Any, rule: Rule, pieces: Index, carries: Array, blocks: Sum
     """
     size, d, weighted = carries.shape[1], carries.shape[2] - 1, bool(rows[-1].size)
     if size == 1 and d <= MOST_UNROLLED:
-        source, memory = _row_reader(d, weighted), np.zeros(MEMORY)
-        return accumulate_unrolled(source, rows, memory, rule, pieces, carries, blocks)
+        run = _unrolled_kernel(_row_formula(d, weighted), d, rule.gram, rule.classical)
+        return int(run(rows, rule[:2], pieces, carries, blocks[:]))
     left, residual = np.empty((2, pieces[-1, 1], size, d))
-    out = np.empty((size, d + 1)), left, residual
-    run = _general_kernel(_row_reader(0, weighted))
-    explosions = run(rows, rule[:4], pieces, carries, out, blocks.vectors, blocks.scalars)
+    out, run = (np.empty((size, d + 1)), left, residual), _kernel(_row_formula(0, weighted))
+    explosions = run(rows, rule[:4], pieces, carries, out, blocks[1:])
     for start, stop, _, block in pieces.tolist():
         product = left[start:stop].reshape(-1, d).T @ residual[start:stop].reshape(-1, d)
         blocks.matrix[block] += product
     return int(explosions)
 
 
-def accumulate_unrolled(
-    source: Compiled,
-    data: Any,
-    memory: Array,
-    rule: Rule,
-    pieces: Index,
-    carries: Array,
-    blocks: Sums,
-) -> int:
-    """As ``accumulate``, for ℓ = 1 and small d. ``source`` makes each step from ``data``.
-
-    It may keep ``MEMORY`` numbers between steps, in ``memory``. They live in registers meanwhile:
-    a store to the heap would oblige LLVM to reload all else at every step.
-    """
-    run = _unrolled_kernel(source, carries.shape[2] - 1, rule.gram, rule.classical)
-    return int(run(data, memory, rule.gamma, rule.lam, pieces, carries, *blocks))
-
-
 @functools.cache
-def _general_kernel(source: Compiled) -> Compiled:
+def _kernel(take: Compiled) -> Compiled:
     """Return the recursion for any sizes. It leaves the products for M to BLAS."""
 
-    def recurse(
-        data: Any,
-        rule: Any,
-        pieces: Index,
-        carries: Array,
-        out: Any,
-        vectors: Array,
-        scalars: Array,
-    ) -> int:
-        explosions, (trace, left, residual) = 0, out
+    def recurse(rows: Any, rule: Any, pieces: Index, carries: Array, out: Any, blocks: Any) -> int:
+        explosions, (trace, left, residual), (vectors, scalars) = 0, out, blocks
         for p in range(len(pieces)):
             carry, sums = carries[pieces[p, 2]], (vectors[pieces[p, 3]], scalars[pieces[p, 3]])
             for t in range(pieces[p, 0], pieces[p, 1]):
-                explosions += source(
-                    data, None, t, rule, carry, (trace, left[t], residual[t]), sums
-                )
+                explosions += take(rows, t, rule, carry, (trace, left[t], residual[t]), sums)
         return explosions
 
     return kernel(recurse, nogil=True, fastmath=FUSE_MULTIPLY_ADD)
 
 
 @functools.cache
-def _unrolled_kernel(source: Compiled, d: int, gram: bool, classical: bool) -> Compiled:
+def _unrolled_kernel(take: Compiled, d: int, gram: bool, classical: bool) -> Compiled:
     """Return the recursion for ℓ = 1 and this d, with its sums in registers."""
     wide = d + 1
 
-    def recurse_unrolled(
-        data: Any,
-        all_memory: Array,
-        gamma: float,
-        lam: float,
-        pieces: Index,
-        carries: Array,
-        all_matrices: Array,
-        all_vectors: Array,
-        all_scalars: Array,
-    ) -> int:
-        explosions, rule = 0, (gamma, lam, gram, classical)
-        memory = stack_zeros(1, MEMORY)[0]
-        for i in range(MEMORY):
-            memory[i] = all_memory[i]
+    def recurse_unrolled(rows: Any, decays: Any, pieces: Index, carries: Array, blocks: Any) -> int:
+        explosions, rule = 0, (decays[0], decays[1], gram, classical)
+        all_matrices, all_vectors, all_scalars = blocks
         for p in range(len(pieces)):
             stream, block = pieces[p, 2], pieces[p, 3]
             carry, trace = stack_zeros(1, wide), stack_zeros(1, wide)
             left, residual, matrix = stack_zeros(1, d), stack_zeros(1, d), stack_zeros(d, d)
-            vectors, scalars = stack_zeros(VECTORS, d), stack_zeros(1, SCALARS)[0]
+            vectors, scalars = stack_zeros(VECTORS, d), stack_zeros(SCALARS)
             for j in range(wide):
                 carry[0, j] = carries[stream, 0, j]
             # An unsigned index spares the test for a negative one.
             for t in range(np.uintp(pieces[p, 0]), np.uintp(pieces[p, 1])):
                 out = (trace, left, residual)
-                explosions += source(data, memory, t, rule, carry, out, (vectors, scalars))
+                explosions += take(rows, t, rule, carry, out, (vectors, scalars))
                 for i in range(d):
                     for j in range(d):
                         matrix[i, j] += left[0, i] * residual[0, j]
@@ -229,8 +187,6 @@ def _unrolled_kernel(source: Compiled, d: int, gram: bool, classical: bool) -> C
                     all_vectors[block, i, j] += vectors[i, j]
             for i in range(SCALARS):
                 all_scalars[block, i] += scalars[i]
-        for i in range(MEMORY):
-            all_memory[i] = memory[i]
         return explosions
 
     return kernel(recurse_unrolled, nogil=True, fastmath=FUSE_MULTIPLY_ADD)

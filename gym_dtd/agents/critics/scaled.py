@@ -38,11 +38,11 @@ class StandardisedBasis(Basis):
     def __init__(self, basis: Basis, centre: Array, spread: Array) -> None:
         self._define(basis=basis, centre=centre, spread=spread)
         self._state_size = len(centre)
-        low, high = basis._safe_range
-        self._safe_range = ((centre + low * spread).max(), (centre + high * spread).min())
+        low, high = basis.safe_range
+        self.safe_range = ((centre + low * spread).max(), (centre + high * spread).min())
 
     def _evaluate(self, rows: Array) -> tuple[Array, Array]:
-        values, gradients = self.basis._evaluate((rows - self.centre) / self.spread)
+        values, gradients = self.basis.with_gradients((rows - self.centre) / self.spread)
         return values, gradients / self.spread[:, None]
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
+from gym_dtd._parts import state_size_of
 from gym_dtd.bases import Basis, as_basis
 from gym_dtd.envs.contract import layers, read_info, refuse_stale_wrappers
 from gym_dtd.envs.derivatives.access import Getter, Setter
@@ -221,7 +222,7 @@ def _check_function(
     is_basis, samples = name.startswith("basis"), []
     with np.errstate(all="ignore"):
         if states is None:
-            points = _default_states(derivative, getattr(target, "_state_size", None), steps, rng)
+            points = _default_states(derivative, state_size_of(target), steps, rng)
         else:
             points = _checks.states(_checks.finite("states", states), None, target)[0]
         typical = np.abs(points).mean(axis=0) if len(points) else np.zeros(0)

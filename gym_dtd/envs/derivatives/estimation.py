@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks
 from gym_dtd._checks import MAX_FEATURES, Array
 from gym_dtd.bases import PolynomialBasis
-from gym_dtd.envs.contract import Transitions
+from gym_dtd.envs.contract import Rollout
 from gym_dtd.envs.derivatives.differences import contract_info
 
 _STEPS_PER_TERM = 10
@@ -43,7 +43,7 @@ class DerivativeEstimate:
         problems: the assumptions that the data contradicts.
     """
 
-    transitions: Transitions = field(repr=False)
+    transitions: Rollout = field(repr=False)
     dynamics_r2: Array
     cost_r2: float
     jacobian_stderr: Array
@@ -126,7 +126,7 @@ def estimate_derivatives(
         PolynomialBasis(size, order)(z[:_TEST_STEPS, :size]), z[:_TEST_STEPS, size:]
     )
     return DerivativeEstimate(
-        Transitions(x, u, next_x, reward, terminated, truncated, info),
+        Rollout(x, u, next_x, reward, terminated, truncated, info),
         dynamics.explained,
         float(cost.explained[0]),
         (dynamics.stderr / spread)[:, :size],

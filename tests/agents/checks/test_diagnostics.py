@@ -20,7 +20,7 @@ from gym_dtd import (
     diagnose,
     rollout,
 )
-from gym_dtd.envs.contract import Transitions
+from gym_dtd.envs.contract import Rollout
 
 QUEUE, LINEAR = "gym_dtd/SpeedScaling-v0", "gym_dtd/LinearAR-v0"
 PAPER, SQUARE = PowerBasis([1.5, 1]), PowerBasis([2])
@@ -51,7 +51,7 @@ def scalar_path(states, slopes):
         "cost_gradient": 2 * x,
         "cost_action_gradient": zero,
     }
-    return Transitions(x, zero, states[1:, None], -info["cost"], never, never, info)
+    return Rollout(x, zero, states[1:, None], -info["cost"], never, never, info)
 
 
 def logistic_path(seed, steps=3000):

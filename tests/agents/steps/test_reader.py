@@ -25,7 +25,7 @@ from gym_dtd import (
     rollout,
 )
 from gym_dtd.agents.steps.reader import Reader
-from gym_dtd.envs.contract import Transitions
+from gym_dtd.envs.contract import Rollout
 
 pytestmark = pytest.mark.filterwarnings("error")
 POLICY = LinearPolicy([[0.3, -0.2]])
@@ -96,7 +96,7 @@ def has_plain_sums(critic, envs):
     for env in envs:
         *arrays, infos = zip(*env.log, strict=True)
         info = {key: np.array([each[key] for each in infos]) for key in infos[0]}
-        path, padded = Transitions(*map(np.array, arrays), info), [[0.3, -0.2, 0][: env.size]]
+        path, padded = Rollout(*map(np.array, arrays), info), [[0.3, -0.2, 0][: env.size]]
         if isinstance(critic, GradLSTD):
             own = oracles.grad_lstd(path, critic.basis, LinearPolicy(padded), 0.9, 0.8)
         else:
