@@ -50,8 +50,8 @@ def foreign(function: Compiled) -> Compiled:
 
     Such kernels are not cached on disk, since nothing tells us when all that it calls has changed.
     """
-    options = _OPTIONS | {"_nrt": True, "boundscheck": True, "forceinline": True}
-    return numba.njit(**options)(getattr(function, "py_func", function))
+    options: Any = _OPTIONS | {"_nrt": True, "boundscheck": True, "forceinline": True}
+    return numba.njit(**options)(function)
 
 
 def kernel(function: Compiled, signature: Any = None, **options: Any) -> Compiled:

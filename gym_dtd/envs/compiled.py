@@ -1,20 +1,25 @@
 """Models whose transition Numba compiles, and inlines in the simulators."""
 
 import functools
+import inspect
+import math
 from typing import Any
 
 import numpy as np
 
-from gym_dtd._checks import Array
+from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd._jit import Compiled, as_kernel, foreign, formula, is_formula, kernel, stack_zeros
 from gym_dtd.envs.model import Model
+
+_FIRST_SEEN: dict[tuple[type, Any], Compiled] = {}
 
 
 class CompiledModel(Model):
     """A `Model` for which you write `formula` in place of `transition`, and Numba compiles it.
 
     Attributes:
-        parameters: a tuple of numbers and arrays, which `formula` is given.
+        parameters: a tuple of numbers and arrays, which `formula` is given. Numba freezes any
+            global variable that it reads, so pass here whatever may change.
     """
 
     parameters: tuple[Any, ...] = ()
@@ -42,8 +47,13 @@ class CompiledModel(Model):
         """The formula for kernels to inline. It clips the action and writes every entry."""
         if is_formula(self.formula):  # The package's own do both themselves.
             return self.formula
+        function = getattr(self.formula, "py_func", self.formula)
+        if not inspect.isfunction(function):
+            raise TypeError(f"{type(self).__name__}.formula must be a @staticmethod, with no self.")
+        if not function.__closure__:  # A worker is sent the same code anew with each task.
+            function = _FIRST_SEEN.setdefault((type(self), function.__code__), function)
         bounds = tuple(self.action_low.tolist()), tuple(self.action_high.tolist())
-        return _guarded(self.formula, self.state_size, self.noise.size, *bounds)
+        return _guarded(function, self.state_size, self.noise.size, *bounds)
 
     def transition(self, x: Array, u: Array, noise: Array) -> tuple[Array, ...]:
         """Return what `formula` gives for each row."""
@@ -88,7 +98,7 @@ def _rows_kernel(step: Compiled) -> Compiled:
 def _guarded(
     function: Compiled, size: int, noise_size: int, low: tuple[float, ...], high: tuple[float, ...]
 ) -> Compiled:
-    """Return the user's formula with its outputs zeroed and its actions clipped.
+    """Return the user's formula with its outputs zeroed and checked, and its actions clipped.
 
     It gets copies of its inputs, since it may work in place.
     """
@@ -125,6 +135,18 @@ def _guarded(
                 c_u[k] = 0.0
                 for i in range(size):
                     a_u[i, k] = 0.0
+        total, reach = float(cost), 0.0
+        for i in range(size):
+            total, reach = total + next_x[i] + c_x[i], reach + abs(x[i])
+            for j in range(size):
+                total += a_x[i, j]
+            for k in range(actions):
+                total += a_u[i, k] + c_u[k]
+        # A state that has diverged is the simulator's to report.
+        if not math.isfinite(total) and reach < MAX_MAGNITUDE:
+            raise ValueError(
+                "formula gave a value that is not finite. Look for √, log or a division."
+            )
         return float(cost)
 
     return guarded

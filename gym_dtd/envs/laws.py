@@ -98,9 +98,9 @@ class Law:
         side = np.cosh(t) * tail * (1 - tail)
         nodes = np.r_[self._below(tail[::-1]), self._below(0.5), self._above(tail)]
         weights = np.r_[side[::-1], 0.25, side] * np.isfinite(nodes)
-        spread = nodes[28] - nodes[20]
-        offsets = np.where(weights > 0, nodes - nodes[24], 0) / spread
-        probes = np.array([offsets, np.hypot(offsets, 2)])
+        offsets = np.where(weights > 0, nodes - nodes[len(t)], 0)
+        spread = np.average(np.abs(offsets), weights=weights)
+        probes = np.array([offsets / spread, np.hypot(offsets / spread, 4)])
         fine, coarse = (np.average(probes[:, ::k], 1, weights[::k]) for k in (1, 2))
         if np.abs(fine - coarse).max() < 1e-6:
             return nodes, weights

@@ -49,8 +49,8 @@ class LinearModel(CompiledModel):
         self.max_action = _checks.number("max_action", max_action, 0, strict=True)
         self.parameters = (self.a, self.b, self.q, self.r, self.noise_std, self.max_action)
         self.scale = 6 * (spread or 1)
-        actions = Box(-self.max_action, self.max_action, (action_size,), float)
-        super().__init__(Box(-np.inf, np.inf, (size,), float), actions, Gaussian(size))
+        actions = Box(-self.max_action, self.max_action, (action_size,), np.float64)
+        super().__init__(Box(-np.inf, np.inf, (size,), np.float64), actions, Gaussian(size))
 
     @staticmethod
     @formula
@@ -160,7 +160,7 @@ class LinearModel(CompiledModel):
             if (least := _least_eigenvalue(weight)) < 0:
                 raise ValueError(
                     f"The cost has no minimum: {name} has the eigenvalue {least:g}. "
-                    f"Use a {name} with none below 0."
+                    "Use weights with none below 0."
                 )
 
 

@@ -29,7 +29,9 @@ class LostSalesModel(CompiledModel):
         max_order = _checks.number("max_order", max_order, 0, strict=True)
         penalty = _checks.number("penalty", penalty, 0)
         self.parameters = (penalty, _checks.number("holding", holding, 0), max_order)
-        super().__init__(Box(0, np.inf, (size,), float), Box(0, max_order, (1,), float), noise)
+        super().__init__(
+            Box(0, np.inf, (size,), np.float64), Box(0, max_order, (1,), np.float64), noise
+        )
         self.state_names = ["on hand", *(f"due in {k}" for k in range(1, size))]
 
     @staticmethod

@@ -42,8 +42,8 @@ class Evaluated(Protocol):
 class Model:
     """A problem ``x' = a(x, u, n)`` at the cost ``c(x, u, n)``. Subclass it and write `transition`.
 
-    Every function of the package that takes an environment also takes a model, and `model_env`
-    makes it a Gymnasium environment. A model never terminates, and no step may change it.
+    Whatever runs or solves an environment also takes a model, and `model_env` makes it a
+    Gymnasium environment. A model never terminates, and no step may change it.
 
     Args:
         observation_space: a Box (ℓ,) that the states keep to.
@@ -114,6 +114,11 @@ class Model:
 
     def spaces(self) -> tuple[Box, Box]:
         """Return a new observation space and a new action space."""
+        if not hasattr(self, "state_low"):
+            raise TypeError(
+                f"{type(self).__name__}.__init__ must call "
+                "super().__init__(observation_space, action_space, noise)."
+            )
         return (
             Box(self.state_low, self.state_high, dtype=np.float64),
             Box(self.action_low, self.action_high, dtype=np.float64),

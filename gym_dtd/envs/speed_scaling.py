@@ -42,7 +42,9 @@ class SpeedScalingModel(CompiledModel):
         if max_speed not in (None, math.inf):
             self.max_speed = _checks.number("max_speed", max_speed, 0, strict=True)
         self.parameters = (self.energy_weight, self.max_speed)
-        super().__init__(Box(0, np.inf, (1,), float), Box(0, self.max_speed, (1,), float), noise)
+        super().__init__(
+            Box(0, np.inf, (1,), np.float64), Box(0, self.max_speed, (1,), np.float64), noise
+        )
         self.state_names, self.scale = ["workload"], 10 * (noise.mean or 1)
 
     @staticmethod

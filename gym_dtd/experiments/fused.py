@@ -28,10 +28,11 @@ LANES = 4
 _STATE, _LEAST, _GREATEST, _EXPLOSIONS = range(_SUMMARY := 4)
 
 
-def can_fuse(model: Model, policy: Policy, critics: Iterable[Critic]) -> bool:
+def can_fuse(model: Model | None, policy: Policy, critics: Iterable[Critic]) -> bool:
     """Whether ``advance_fused`` handles this study."""
     return (
-        is_compiled(model, policy)
+        model is not None
+        and is_compiled(model, policy)
         and model.state_size == model.action_size == 1
         and all(
             type(critic) in (GradLSTD, LSTD)

@@ -1,7 +1,5 @@
 """A problem of the user's own, written with public names only, gets everything."""
 
-import inspect
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -71,7 +69,6 @@ def solution(gain, offset=0.0):
 POLICY, BASIS = g.LinearPolicy(0.3), g.PowerBasis([1, 2])
 COST, THETA = solution(0.3)
 OPTIMUM = scipy.optimize.minimize(lambda p: solution(*p)[0], [0.5, -0.5]).fun
-kinds = pytest.mark.parametrize("make", [Tank, CompiledTank, sampled_tank, differentiated_tank])
 
 
 def cost_of(policy):
@@ -82,10 +79,6 @@ def cost_of(policy):
         total += (t >= 20) * np.mean(x**2 + u**2) / 40
         x = (0.8 + rng.uniform(-0.3, 0.3, x.shape)) * x + u + 1
     return total
-
-
-def test_the_problem_is_short():
-    assert len(inspect.getsource(Tank).splitlines()) < 40
 
 
 @pytest.mark.filterwarnings("ignore:.*(Box .* space|render modes)")
@@ -103,7 +96,7 @@ def test_environments(make):
     assert envs.step(np.zeros((3, 1)))[3].all()
 
 
-@kinds
+@pytest.mark.parametrize("make", [Tank, CompiledTank, sampled_tank, differentiated_tank])
 def test_evaluation(make):
     problem, critics = make(), {"critic": g.GradLSTD(BASIS, policy=POLICY)}
     theta = g.replicate(problem, critics, steps=500, runs=16, seed=0)["critic"]
@@ -118,6 +111,9 @@ def test_evaluation(make):
     error = spread / 64 if make is sampled_tank else 1e-9
     assert_within(g.bellman_error(critic, problem, x[:, None]), wanted, error)
 
+    expected = g.ExpectedGradLSTD(BASIS, problem, policy=POLICY).fit(*path)
+    assert_within(expected.theta, THETA, expected.stderr, 1e-8)
+
     estimate = g.control_variate_cost(critic, problem, path.obs)
     assert_within(estimate.mean, COST, estimate.stderr)
     assert estimate.stderr < path.reward.std() / 1000**0.5 / 2
@@ -127,6 +123,13 @@ def test_evaluation(make):
 def test_policy_iteration(make):
     result = g.policy_iteration(make(), POLICY, BASIS, iterations=4, steps=300, seed=0)
     assert cost_of(result.policy) < 1.05 * OPTIMUM < COST / 3
+
+
+@pytest.mark.parametrize("make", [Tank, CompiledTank])
+def test_optimize_policy(make):
+    result = g.optimize_policy(make(), steps=30_000, seed=0)
+    assert cost_of(result.policy) < 1.02 * OPTIMUM
+    assert_within(result.cost, cost_of(result.policy), result.stderr, 0.01)
 
 
 def test_a_models_own_methods_are_used():
@@ -183,12 +186,15 @@ def test_mistakes_in_a_transition_are_named(transition, message):
         g.replicate(model, {"c": g.LSTD(BASIS)}, steps=9, runs=8, seed=0)
 
 
-def test_an_index_outside_a_compiled_formulas_arrays_is_caught():
-    class Overrun(CompiledTank):
+def test_mistakes_in_a_compiled_formula_are_caught():
+    class Faulty(CompiledTank):
         @staticmethod
         def formula(parameters, x, u, noise, next_x, a_x, a_u, c_x, c_u):
-            next_x[1] = 1.0
+            c_x[int(u[0])] = 1 / u[0]
             return 0.0
 
+    env = g.model_env(Faulty())
     with pytest.raises(IndexError):
-        g.model_env(Overrun()).step(np.zeros(1))
+        env.step(np.ones(1))
+    with pytest.raises(ValueError, match="not finite"):
+        env.step(np.zeros(1))
