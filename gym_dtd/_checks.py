@@ -21,6 +21,10 @@ class UnstableError(ValueError):
     """The closed loop has no steady state, so its long-run cost is not finite."""
 
 
+class StaleError(ValueError):
+    """A wrapper has changed a step, and left its derivatives as they were."""
+
+
 def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
 ) -> float:
@@ -57,6 +61,8 @@ def floats(name: str, value: ArrayLike) -> Array:
         array = np.asarray(value)
         if array.dtype.kind in "biufO" and value is not None:
             return array.astype(np.float64, copy=False)
+    except StaleError:
+        raise
     except (TypeError, ValueError):
         pass
     raise ValueError(f"{name} must be an array of real numbers, got {value!r:.80}.")

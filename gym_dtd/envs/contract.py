@@ -24,6 +24,7 @@ from numpy.typing import NDArray
 
 from gym_dtd._checks import Array, floats
 from gym_dtd._jit import Compiled, as_kernel, formula
+from gym_dtd.envs.audit import Audit, stale_error
 
 DERIVATIVE_KEYS = ("jacobian", "action_jacobian", "cost_gradient", "cost_action_gradient")
 INFO_KEYS = ("cost", *DERIVATIVE_KEYS)
@@ -181,8 +182,9 @@ def is_onlooker(layer: Any) -> bool:
 
 
 def refuse_stale_wrappers(env: Any) -> None:
-    """Raise if a wrapper changes observations, actions or rewards but leaves ``info`` as it was.
+    """See to it that no wrapper changes a step and leaves ``info`` as it was.
 
+    One that is known to do so is refused at once, and any that is unknown is audited from now on.
     A wrapper that fills or corrects the derivatives itself sets ``provides_derivatives = True``.
     What lies inside such a wrapper is its own business.
     """
@@ -190,18 +192,19 @@ def refuse_stale_wrappers(env: Any) -> None:
         if getattr(layer, "provides_derivatives", False):
             return
         if isinstance(layer, _STALE_WRAPPERS):
-            name = type(layer).__name__
-            raise ValueError(
-                f"The wrapper {name} changes observations, actions or rewards, so the derivatives "
-                f"in info no longer describe them. Remove {name}. If it does apply the chain rule "
-                "to info, give it the attribute provides_derivatives = True."
-            )
+            raise stale_error(type(layer).__name__)
+        is_wrapper = isinstance(layer, gym.Wrapper | gym.vector.VectorWrapper)
+        if is_wrapper and not is_onlooker(layer) and not isinstance(layer.step, Audit):
+            Audit(layer, INFO_KEYS).install()
+    for each in layer.envs if isinstance(layer, gym.vector.SyncVectorEnv) else ():
+        refuse_stale_wrappers(each)
 
 
 _ONLOOKERS = frozenset(
     "HumanRendering Monitor OrderEnforcing PassiveEnvChecker RecordEpisodeStatistics RecordVideo "  # noqa: SIM905
     "RenderCollection TimeLimit".split()
 )
+# An audit would find these out too, but only at a step.
 _STALE_WRAPPERS = (
     gym.ObservationWrapper,
     gym.ActionWrapper,

@@ -9,8 +9,11 @@ import torch as th
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.distributions import (
+    DiagGaussianDistribution,
+    SquashedDiagGaussianDistribution,
+)
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.sac.policies import SACPolicy
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
@@ -135,26 +138,53 @@ class TorchPolicy(Policy):
             obs = (obs - self._tensor(moments.mean)) / spread
             obs = obs.clamp(-normaliser.clip_obs, normaliser.clip_obs)
 
-        if not policy.squash_output:
-            mean = policy.mean(obs) if isinstance(policy, Actor) else policy._predict(obs, True)
-            mean = mean.double().reshape(len(x), -1)
-            free = (
-                (low <= mean) & (mean <= high) if drawn is None else (low < drawn) & (drawn < high)
-            )
-            return th.where(free, mean, mean.detach().clamp(low, high))
-
         half = (high - low) / 2
-        unit = None if drawn is None else (drawn - low) / half - 1
-        if unit is not None and isinstance(policy, SACPolicy):
-            mean, log_std, _ = policy.actor.get_action_dist_params(obs)
-            mean, std = mean.double(), log_std.double().exp()
-            noise = (th.atanh(unit.clamp(_EDGE - 1, 1 - _EDGE)) - mean) / std
-            squashed = th.tanh(mean + std * noise.detach())
+
+        def unscaled(raw: th.Tensor) -> th.Tensor:
+            return low + half * (raw + 1) if policy.squash_output else raw
+
+        mode = policy.mean(obs) if isinstance(policy, Actor) else policy._predict(obs, True)
+        action = unscaled(mode := mode.double().reshape(len(x), -1))
+        if drawn is None:
+            free = (low <= action) & (action <= high) | policy.squash_output
         else:
-            squashed = policy._predict(obs, True).double().reshape(len(x), -1)
-        if unit is not None:
-            squashed = th.where(unit.abs() < 1 - _EDGE, squashed, squashed.detach())
-        return low + half * (squashed + 1)
+            # SB3 scales actions in float32, so a clipped one may end up a little inside its bound.
+            sizes = th.stack([low, high]).abs().nan_to_num(posinf=0.0)
+            slack = (
+                2
+                * _EDGE
+                * (sizes.max(dim=0).values.expand(2, -1) if policy.squash_output else sizes)
+            )
+            free = (low + slack[0] < drawn) & (drawn < high - slack[1])
+            if not isinstance(policy, Actor):
+                raw = (drawn - low) / half - 1 if policy.squash_output else drawn
+                action = unscaled(_redraw(policy, obs, mode, raw))
+        return th.where(free, action, action.detach().clamp(low, high))
+
+
+def _redraw(policy: BasePolicy, obs: th.Tensor, mode: th.Tensor, drawn: th.Tensor) -> th.Tensor:
+    """Return a function of ``obs`` with the slope of the draw, given that ``mode`` was just found.
+
+    The kind of noise is read from the distribution that the policy has left behind, whatever its
+    algorithm. A policy that has none must be deterministic, and then the algorithm adds the noise.
+    """
+    for part in policy.modules():
+        kind = type(distribution := getattr(part, "action_dist", None))
+        normal: Any = getattr(distribution, "distribution", None)
+        if kind in (DiagGaussianDistribution, SquashedDiagGaussianDistribution) and normal:
+            mean, std = normal.loc.double(), normal.scale.double()
+            squashes = kind is SquashedDiagGaussianDistribution
+            squash = th.tanh if squashes else th.clone
+            if mean.shape == mode.shape and th.allclose(squash(mean), mode, atol=1e-6):
+                before = th.atanh(drawn.clamp(_EDGE - 1, 1 - _EDGE)) if squashes else drawn
+                return squash(mean + std * ((before - mean) / std).detach())
+    with th.random.fork_rng(devices=[]), th.no_grad():
+        if th.equal(policy._predict(obs, False).double().reshape(mode.shape), mode):
+            return mode
+    raise ValueError(
+        f"{type(policy).__name__} draws its actions in a way that is not known here, so a drawn "
+        "action has no known Jacobian. Use a Gaussian policy, or a deterministic one."
+    )
 
 
 @contextlib.contextmanager

@@ -8,7 +8,6 @@ import numpy as np
 from gymnasium.spaces import Box
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-from stable_baselines3.sac.policies import SACPolicy
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array
@@ -54,10 +53,11 @@ class CriticCallback(BaseCallback):
         if differential:
             require_differentiable(self.training_env)
             self._policy = TorchPolicy(model)
-            if isinstance(model.policy, SACPolicy) and model.action_noise is not None:
+            draws = any(hasattr(part, "action_dist") for part in model.policy.modules())
+            if draws and model.action_noise is not None:
                 raise ValueError(
-                    "With action_noise on top of SAC's own, an action does not reveal the noise "
-                    "inside its squashing. Pass action_noise=None."
+                    "With action_noise on top of the policy's own, an action does not reveal the "
+                    "noise inside its squashing. Pass action_noise=None."
                 )
             obs = np.reshape(model._last_obs, (model.n_envs, -1))  # type: ignore[arg-type]
             self._policy.jacobian(obs, self._policy(obs))  # Refuses what it cannot differentiate.

@@ -1,5 +1,7 @@
 """Checking Stable-Baselines3's vector environments, and recording their steps."""
 
+import copy
+import functools
 from typing import Any
 
 import gymnasium as gym
@@ -9,9 +11,11 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 
 from gym_dtd.agents.steps.reader import Reader
 from gym_dtd.agents.steps.transitions import Transitions
-from gym_dtd.envs.contract import is_continuous, refuse_stale_wrappers
+from gym_dtd.envs.audit import Audit, tapped
+from gym_dtd.envs.contract import INFO_KEYS, is_continuous, refuse_stale_wrappers
 
 _STALE = (VecNormalize, vec_env.VecFrameStack, vec_env.VecTransposeImage, vec_env.VecExtractDictObs)
+_ONLOOKERS = (vec_env.VecMonitor, vec_env.VecCheckNan, vec_env.VecVideoRecorder)
 _VERDICT = "_gym_dtd_refusal"
 
 
@@ -43,6 +47,8 @@ def require_differentiable(env: VecEnv) -> None:
                 f"The wrapper {name} changes observations or rewards, so the derivatives in info "
                 f"no longer describe them. Remove {name}. GradAC scales its inputs itself."
             )
+        if not idle and type(layer) not in _ONLOOKERS and "step_wait" not in vars(layer):
+            _VecAudit(layer, INFO_KEYS).install()
         layer = layer.venv
     else:
         wrapped = layer.env_is_wrapped(_Inspected)  # type: ignore[arg-type]
@@ -54,6 +60,26 @@ def require_differentiable(env: VecEnv) -> None:
             f"The observation space is {env.observation_space}, and derivatives need a Box of "
             "floats. Make the environment return its state as one array of floats."
         )
+
+
+class _VecAudit(Audit):
+    """Audits a VecEnvWrapper, whose step comes in two halves, or whole."""
+
+    def install(self) -> None:
+        self.asked: Any = None
+        self.sent: list[Any] = []
+        for name in "step", "step_async", "step_wait":
+            vars(self.wrapper)[name] = functools.partial(self._call, getattr(self.wrapper, name))
+
+    def _call(self, method: Any, *actions: Any, **keywords: Any) -> Any:
+        venv, given = self.wrapper.venv, [*actions, *keywords.values()]
+        self.asked = asked = copy.copy(given[0]) if given else self.asked
+        with (
+            tapped(venv, "step_async", lambda sent, _: setattr(self, "sent", sent)),
+            tapped(venv, "step_wait", lambda _, outcome: self.record(self.sent, outcome)) as inner,
+        ):
+            outcome = method(*actions, **keywords)
+        return outcome and self.judge(inner, asked, outcome)
 
 
 class _Inspector(type):

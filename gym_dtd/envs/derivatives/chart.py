@@ -41,6 +41,7 @@ class Chart:
     hidden: Indices  # The coordinates that are reported as the hidden state.
     held: Indices  # Those that matter and are not shown, but that nothing steers: like noise.
     idle: Indices  # Those that do not matter.
+    steered: Indices  # Those that an action can change, sooner or later.
 
     @functools.cached_property
     def constant_part(self) -> Array:
@@ -56,7 +57,8 @@ class Chart:
 class _Sample(NamedTuple):
     """Slopes by the state and the action (…, n + m), each times that coordinate's scale."""
 
-    outcome: Array  # Of the next observation, the cost and the next state.
+    value: Array  # The next observation, the cost and the next state.
+    outcome: Array  # Their slopes.
     doubt: Array  # How far those may be out.
     rounding: Array  # The part of it that is due to rounding.
     before: Array  # Of the observer, at the start.
@@ -115,7 +117,7 @@ class Survey:
             charts = [self._complete(copies, none), self._complete(affine, none), *charts]
         return min(charts, key=lambda chart: (len(chart.hidden), len(chart.held)))
 
-    def steered(self) -> Mask:
+    def _steered(self) -> Mask:
         """Return which coordinates of the state an action can change, sooner or later."""
         moves = self._effects()[self.rows + 1 :]
         steered = moves[:, self.size :].any(axis=1)
@@ -158,7 +160,9 @@ class Survey:
                 end = len(value) - 2 * sandbox.observed
                 before, after = np.split(slope[end:], 2)
                 doubt = bend[:end] + rounding[:end]
-                samples.append(_Sample(slope[:end], doubt, rounding[:end], before, after))
+                samples.append(
+                    _Sample(value[:end], slope[:end], doubt, rounding[:end], before, after)
+                )
         return samples
 
     def _value(self, moment: Moment, point: Array) -> Array:
@@ -209,6 +213,11 @@ class Survey:
         rows, size = self.rows, self.size
         slopes = np.hstack([sample.outcome for sample in self.samples])
         noise = np.hstack([sample.rounding for sample in self.samples])
+        # What each step draws afresh, such as a set-point, has no slope. Its values show the scale.
+        values = np.array([sample.value for sample in self.samples]).T
+        drawn = ~self._effects().any(axis=1, keepdims=True)
+        slopes = np.hstack([slopes, drawn * np.diff(values)])
+        noise = np.hstack([noise, drawn * 4 * SINGLE.rounding * abs(values[:, 1:])])
         weights = 1 / np.maximum(abs(slopes[rows + 1 :]) / self.scale[:size, None], 1).max(axis=0)
         slopes, noise = slopes * weights, noise * weights
         obs, states = slopes[:rows], slopes[rows + 1 :] / self.scale[:size, None]
@@ -242,7 +251,8 @@ class Survey:
             chart[observed] = sample.before[np.flatnonzero(observed), :size]
         # A named coordinate that persists is worth showing to a critic, even if nothing steers it.
         persists = self._effects()[rows + 1 :].any(axis=1) & (np.arange(size) < self.state.named)
-        can_hold = ~self.steered() & ~persists
+        steered = self._steered()
+        can_hold = ~steered & ~persists
         hidden, held = np.zeros(size, bool), self.frozen.copy()
         needed = np.zeros(size, bool)
         if self.is_physical and physics.has_obstacles(self.sandbox.core):
@@ -261,7 +271,7 @@ class Survey:
             worst = (lost * can_hold if (lost * can_hold).any() else lost).round(6).argmax()
             (held if can_hold[worst] else hidden)[worst] = True
         idle = ~(charts.any(axis=(0, 1)) | hidden | held)
-        return Chart(fixed, *map(np.flatnonzero, (observed, hidden, held, idle)))
+        return Chart(fixed, *map(np.flatnonzero, (observed, hidden, held, idle, steered)))
 
 
 def _null_projector(chart: Array) -> Array:

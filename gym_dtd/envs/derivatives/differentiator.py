@@ -113,6 +113,12 @@ class Differentiator(Apparatus):
         return self._chart(np.zeros((0, len(self.probe.active))))
 
     @functools.cached_property
+    def _steering(self) -> Array:
+        """Which coordinates of the point are actions, or can be changed by one."""
+        steered = np.isin(self.probe.active, self.probe.chart.steered)
+        return np.append(steered, np.ones(self.probe.sandbox.actions.low.size, bool))
+
+    @functools.cached_property
     def _has_wrapper_to_test(self) -> bool:
         """A wrapper may use its memory only now and then, as one that repeats an action does."""
         return any(path[0] < len(self.probe.sandbox.layers) - 1 for path in self.probe.spare)
@@ -126,8 +132,12 @@ class Differentiator(Apparatus):
         probe, chart = self.probe, self.probe.chart
         rows, size = chart.fixed.shape
         reached = changes[probe.outputs + 1 :][:size]
-        if (steered := reached[chart.held].any(axis=1)).any():
-            raise self._unobserved(chart.held[steered][0])
+        if len(chart.held) and (pushed := reached[chart.held][:, self._steering]).any():
+            steered = np.abs(pushed).max(axis=1) > 1e-9 * np.abs(reached).max()
+            if steered.any():
+                raise self._unobserved(chart.held[steered][0])
+        if not chart.fixed.any():
+            return
         expected = chart.fixed @ reached
         rounding = 1e-4 if probe.sandbox.is_float32 else 1e-7
         slack = 0.01 * np.abs(expected).max(axis=1) + rounding * np.abs(value[:rows])
@@ -142,7 +152,8 @@ class Differentiator(Apparatus):
     def _require_idle(self, trials: Trials, point: Array, value: Array, size: Array) -> None:
         """Raise if a coordinate or a variable that seemed not to matter does matter here."""
         probe, layers = self.probe, self.probe.sandbox.layers
-        suspects = [*probe.spare, *probe.chart.idle.tolist()]
+        # What nothing steers is held fixed as noise is, whether it matters or not.
+        suspects = [*probe.spare, *np.intersect1d(probe.chart.idle, probe.chart.steered).tolist()]
         rows = probe.outputs + 1
 
         def matter(group: list[Any], sign: int) -> bool:

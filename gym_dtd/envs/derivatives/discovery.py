@@ -92,14 +92,19 @@ def discover(
         functions = None, None  # The attribute is only a report of the state.
     state = State(layers, *functions, kept)
     if not len(state.get()):
-        raise ValueError(
-            f"{type(sandbox.core).__name__} has no attribute 'state', nor any other real numbers "
-            "that both change and affect a step. Pass get_state(env), which returns the state as "
-            "an array, and set_state(env, state)."
-        )
+        raise stateless(sandbox.core)
     spare = {path: size for path, size in sizes.items() if path in steered and path not in kept}
     _require_complete(sandbox, state, moments, rng)
     return state, spare
+
+
+def stateless(core: Any) -> ValueError:
+    """Return the error for an environment in which no state was found."""
+    return ValueError(
+        f"{type(core).__name__} has no attribute 'state', nor any other real numbers, that an "
+        "action changes and that affect a step. Pass get_state(env), which returns the state as "
+        "an array, and set_state(env, state)."
+    )
 
 
 def has_memory(wrapper: Any) -> ValueError:

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_dtd import _checks
-from gym_dtd.envs.contract import layers
+from gym_dtd.envs.contract import HIDDEN_KEYS, layers
 from gym_dtd.envs.derivatives.access import Getter, Setter
 from gym_dtd.envs.derivatives.differences import contract_info
 from gym_dtd.envs.derivatives.differentiator import Differentiator
@@ -77,7 +77,8 @@ class FiniteDifferences(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         """Reset the environment."""
         self._has_reset = True
         with self.differentiator.probe.resetting():
-            return self.env.reset(seed=seed, options=options)
+            # Some packaged environments take no options.
+            return self.env.reset(seed=seed, **{} if options is None else {"options": options})
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Take a step, and add its derivatives to ``info``."""
@@ -101,7 +102,8 @@ class FiniteDifferences(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         if len(hidden):
             keys["next_hidden_state"] = probe.state.get()[hidden]
         keys |= contract_info(reward, slopes[:, : probe.outputs], slopes[:, probe.outputs :])
-        return obs, reward, terminated, truncated, info | keys
+        others = {key: value for key, value in info.items() if key not in HIDDEN_KEYS}
+        return obs, reward, terminated, truncated, others | keys
 
 
 @contextlib.contextmanager

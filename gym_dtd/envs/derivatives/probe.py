@@ -85,6 +85,8 @@ class Probe(Apparatus):
             self.state, self.spare = discovery.discover(sandbox, named, moments, given, rng)
             self.observer = self._find_observer(moments)
             self.chart = chart = self._find_chart(moments, rng)
+            if not len(chart.active):
+                raise discovery.stateless(sandbox.core)
             self.active, self.outputs = chart.active, len(chart.fixed) + len(chart.hidden)
             self.is_watchful = not self.is_direct and bool(len(chart.held) or chart.fixed.any())
             self.reads_bodies = sandbox.is_simulated and self._reads_bodies(moments, rng)
@@ -136,14 +138,15 @@ class Probe(Apparatus):
             and not (self.full_state or (sandbox.stated and "hidden_state" in sandbox.info))
         )
         if self.is_direct:
-            return Chart(np.eye(size), none, none, none, none)
+            return Chart(np.eye(size), none, none, none, none, np.arange(size))
         if self.full_state:
-            chart = Chart(np.zeros((sandbox.observed, size)), none, np.arange(size), none, none)
+            every = np.arange(size)
+            chart = Chart(np.zeros((sandbox.observed, size)), none, every, none, none, every)
         else:
             survey = Survey(sandbox, state, self.observer, moments, rng)
             chart = survey.chart(widest=sandbox.stated or bool(loops))
         if sandbox.stated:
-            if len(unseen := chart.hidden[survey.steered()[chart.hidden]]):
+            if len(unseen := np.intersect1d(chart.hidden, chart.steered)):
                 raise ValueError(
                     f"{state.name(unseen[0])} affects the step, but neither the observation nor "
                     "info['hidden_state'] was found to determine it. If they do, pass observe=, a "

@@ -129,6 +129,8 @@ def _recorder(kind: type) -> Callable[[Snapshot, Any], None] | None:
     # Of Gymnasium's own objects (spaces, specs, renderers) a step changes only running statistics.
     if library == "gymnasium" and kind.__name__ != "RunningMeanStd":
         return None
+    if kind.__module__.startswith("scipy.integrate."):  # Its solvers hold the state.
+        return Snapshot._object
     constant = issubclass(kind, (*_CONSTANT, Apparatus)) or library in _LIBRARIES
     return None if constant else Snapshot._object
 
