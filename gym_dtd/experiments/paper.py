@@ -111,7 +111,8 @@ def reproduce(
 
     ``progress`` is told a study's name and how many more of its runs are done.
     """
-    runs, outcomes = _checks.count("runs", runs, 2), {}
+    runs = _checks.count("runs", runs, 2)
+    outcomes: dict[str, Outcome] = {}
     for name, study in (planned := studies(quick)).items():
         steps, number = study.checkpoints[-1], [*planned].index(study.extends or name)
         plan = Replication(

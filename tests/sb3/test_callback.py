@@ -209,3 +209,25 @@ def test_the_callback_refuses_what_would_give_a_wrong_gradient(model, policy, me
     with pytest.raises(ValueError, match=message):
         model().learn(50, CriticCallback(critic))
     assert critic.steps == 0
+
+
+class RoundTrip(gym.Env):
+    """Goes from 0 to 1 for nothing, and back at cost 1, which ends the episode."""
+
+    observation_space = gym.spaces.Box(0, 1, (1,), np.float64)
+    action_space = gym.spaces.Box(-1, 1, (1,), np.float32)
+
+    def reset(self, *, seed=None, options=None):
+        self.x = 0.0
+        return np.zeros(1), {}
+
+    def step(self, action):
+        self.x = 1 - self.x
+        return np.array([self.x]), self.x - 1, self.x == 0, False, {}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_no_step_is_taken_for_a_dummy():
+    critic = LSTD(PolynomialBasis(1, 1), gamma=0.9)
+    A2C("MlpPolicy", RoundTrip(), n_steps=10, seed=0).learn(40, CriticCallback(critic))
+    assert (critic.steps, critic.average_cost) == (40, 0.5)

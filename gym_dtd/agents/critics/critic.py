@@ -24,7 +24,7 @@ from gym_dtd.agents.steps.buffer import Buffer
 from gym_dtd.agents.steps.reader import Mode, Reader
 from gym_dtd.agents.steps.resets import History
 from gym_dtd.agents.steps.transitions import Transitions
-from gym_dtd.bases import Basis, as_basis
+from gym_dtd.bases import Basis
 from gym_dtd.policies import Policy, as_policy
 
 Info = Mapping[str, Any] | Sequence[Any] | None
@@ -51,7 +51,8 @@ class Critic(ValueEstimate):
     needs_derivatives: ClassVar[bool] = False
     _replaceable: ClassVar[tuple[str, ...]] = ()  # Settings that load may be given in any form.
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
         if cls.__module__.startswith("gym_dtd."):
             _KINDS[cls.__name__] = cls
 
@@ -65,7 +66,7 @@ class Critic(ValueEstimate):
         forgetting: float = 1.0,
         gram: bool = False,
     ) -> None:
-        self._basis = as_basis(basis)
+        super().__init__(basis)
         self._policy = None if policy is None else as_policy(policy)
         gamma, lam = _checks.number("gamma", gamma, 0, 1), _checks.number("lam", lam, 0, 1)
         self._ridge = _checks.number("ridge", ridge, 0)
@@ -82,11 +83,6 @@ class Critic(ValueEstimate):
         self._sums: Accumulator | None = None
         self._solution: Solution | None = None
         self.fixed_action: Array | None = None  # What a critic with no policy has seen.
-
-    @property
-    def basis(self) -> Basis:
-        """ψ."""
-        return self._basis
 
     @property
     def gamma(self) -> float:
@@ -143,16 +139,12 @@ class Critic(ValueEstimate):
         transitions = reader.read(*step, autoreset_mode=autoreset_mode)
         if transitions.real.any():
             transitions = self._admit(transitions)
-            layout = (
-                *transitions.state.shape[1:],
-                transitions.action.shape[-1],
-                transitions.hidden,
-            )
+            layout = *transitions.state.shape[1:], transitions.action.shape[2], transitions.hidden
             if buffer is None or buffer.layout != layout:
                 self._flush()
                 buffer = self._buffer = Buffer(*layout)
             if self._is_deferrable():
-                buffer.allow(np.ndim(reward) > 0, self._basis.safe_range, self.fixed_action)
+                buffer.allow(np.ndim(reward) > 0, self.basis.safe_range, self.fixed_action)
         if buffer is not None:
             buffer.append(transitions)
         self._history = reader.history
@@ -211,9 +203,9 @@ class Critic(ValueEstimate):
         return transitions
 
     def _checked(self, *state_sets: Array) -> Fingerprint:
-        fingerprint = self._fingerprint or Fingerprint.take(self._basis, state_sets[0])
+        fingerprint = self._fingerprint or Fingerprint.take(self.basis, state_sets[0])
         for states in state_sets:
-            fingerprint.require_finite(self._basis, states, self.needs_derivatives)
+            fingerprint.require_finite(self.basis, states, self.needs_derivatives)
         return fingerprint
 
     def _open(self, fingerprint: Fingerprint) -> Accumulator:
@@ -246,7 +238,7 @@ class Critic(ValueEstimate):
 
     def _terms(self, batch: Batch) -> Terms:
         """Return the classical terms: ``F = ψᵀ``, ``A = 1`` and ``g = c``."""
-        psi, cost = self._basis(batch.points), batch.rows.cost
+        psi, cost = self.basis(batch.points), batch.rows.cost
         return Terms.of(batch, psi, psi[:, None], np.ones((len(cost), 1, 1)), cost[:, None])
 
     def _prepare(self, transitions: Transitions) -> Transitions:
@@ -266,7 +258,7 @@ class Critic(ValueEstimate):
     def _settings(self) -> dict[str, Any]:
         """Return the constructor's arguments."""
         rule = {key: value for key, value in self.recursion._asdict().items() if key != "classical"}
-        return {"basis": self._basis, "policy": self._policy, "ridge": self._ridge} | rule
+        return {"basis": self.basis, "policy": self._policy, "ridge": self._ridge} | rule
 
     # Whole critics: copied, merged and saved.
 
@@ -303,13 +295,9 @@ class Critic(ValueEstimate):
                     f"Cannot merge critics that differ in {name}: {mine!r} and {theirs!r}. Fit "
                     "both with the same settings."
                 )
-        actions = [
-            critic.fixed_action for critic in (self, other) if critic.fixed_action is not None
-        ]
+        actions = [each.fixed_action for each in (self, other) if each.fixed_action is not None]
         if len(actions) == 2 and known_to_differ(*actions):
-            raise ValueError(
-                f"Cannot merge critics that saw different constant actions, {actions}."
-            )
+            raise ValueError(f"Cannot merge critics with different constant actions, {actions}.")
         self._flush()
         other._flush()
         if other._fingerprint and other._sums:
@@ -373,7 +361,7 @@ class Critic(ValueEstimate):
         if not state["sums"]:  # No step has been admitted, so none is waiting.
             return
         self._fingerprint = Fingerprint(*state["probe"])
-        self._fingerprint.require_match(self._basis)
+        self._fingerprint.require_match(self.basis)
         self._sums = Accumulator.from_arrays(state["sums"], state["steps"])
         if waiting := state["waiting"]:
             rows, size = waiting["rows"], self._fingerprint.state_size

@@ -8,16 +8,19 @@ from numpy.typing import ArrayLike
 from gym_dtd import _checks
 from gym_dtd._checks import Array
 from gym_dtd.agents.critics.solution import Interval, Solution, interval
-from gym_dtd.bases import Basis
+from gym_dtd.bases import Basis, as_basis
 
 
 class ValueEstimate(abc.ABC):
     """``h(x) = θᵀψ(x) + κ``, read from a basis and a solution."""
 
+    def __init__(self, basis: Basis) -> None:
+        self._basis = as_basis(basis)
+
     @property
-    @abc.abstractmethod
     def basis(self) -> Basis:
         """ψ."""
+        return self._basis
 
     @abc.abstractmethod
     def solved(self) -> Solution:

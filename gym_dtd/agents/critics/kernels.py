@@ -8,27 +8,10 @@ from typing import Any
 
 import numpy as np
 
+import gym_dtd.agents.critics.recursion as at
 from gym_dtd._checks import Array, Index
 from gym_dtd._jit import Compiled, formula, kernel, stack_zeros, unlikely
-from gym_dtd.agents.critics.recursion import (
-    COST,
-    COUNT,
-    MAX_TRACE_GROWTH,
-    PERSISTENT,
-    PSI,
-    PSI_NEXT,
-    SCALARS,
-    SQUARES,
-    TERMINATIONS,
-    VECTORS,
-    Z_G,
-    Z_RESIDUAL,
-    ZETA,
-    ZETA_G,
-    Rule,
-    Sums,
-    Z,
-)
+from gym_dtd.agents.critics.recursion import MAX_TRACE_GROWTH, SCALARS, VECTORS, Rule, Sums
 
 MOST_UNROLLED = 8
 FUSE_MULTIPLY_ADD = {"contract", "nsz"}
@@ -68,19 +51,19 @@ def step_formula(fixed: int) -> Compiled:
                 left[i, j] = weight * (own[i, j] if gram else trace[i, j])
             for j in range(d):
                 residual[i, j] = own[i, j]
-                vectors[SQUARES, j] += weight * own[i, j] * own[i, j]
+                vectors[at.SQUARES, j] += weight * own[i, j] * own[i, j]
             for j in range(d):
-                vectors[ZETA_G, j] += weight * g * trace[i, j]
+                vectors[at.ZETA_G, j] += weight * g * trace[i, j]
             for k in range(size):
                 factor = 0.0 if gram else gamma * alive * jacobian[k, i]
                 for j in range(d):
                     residual[i, j] -= factor * following[k, j]
             if classical:
-                scalars[Z_G] += weight * z * g
-                scalars[Z] += weight * z
+                scalars[at.Z_G] += weight * z * g
+                scalars[at.Z] += weight * z
                 for j in range(d):
-                    vectors[ZETA, j] += weight * trace[i, j]
-                    vectors[Z_RESIDUAL, j] += weight * (1.0 if gram else z) * residual[i, j]
+                    vectors[at.ZETA, j] += weight * trace[i, j]
+                    vectors[at.Z_RESIDUAL, j] += weight * (1.0 if gram else z) * residual[i, j]
 
         decay = 0.0 if ends else gamma * lam
         for i in range(size):
@@ -93,14 +76,14 @@ def step_formula(fixed: int) -> Compiled:
                     carry[i, j] += factor * trace[k, j]
 
         for j in range(d):
-            vectors[PSI, j] += weight * psi[j]
-            vectors[PSI_NEXT, j] += weight * alive * psi_next[j]
-        scalars[COUNT] += weight
-        scalars[COST] += weight * cost
+            vectors[at.PSI, j] += weight * psi[j]
+            vectors[at.PSI_NEXT, j] += weight * alive * psi_next[j]
+        scalars[at.COUNT] += weight
+        scalars[at.COST] += weight * cost
         if terminated:
-            scalars[TERMINATIONS] += weight
+            scalars[at.TERMINATIONS] += weight
         if size == 1 and not classical:
-            scalars[PERSISTENT] += weight * (jacobian[0, 0] >= 1.0)
+            scalars[at.PERSISTENT] += weight * (jacobian[0, 0] >= 1.0)
         return exploded
 
     return step

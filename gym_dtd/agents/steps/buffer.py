@@ -60,12 +60,9 @@ class Buffer:
 
     def transitions(self) -> Transitions:
         """Return views of all that is stored."""
-        rows, start, arrays = self.stored(), _FLAGS, []
-        for shape in self._shapes:
-            arrays.append(
-                rows[..., start : start + math.prod(shape)].reshape(rows.shape[:2] + shape)
-            )
-            start += math.prod(shape)
+        rows = self.stored()
+        parts = np.split(rows, np.cumsum([_FLAGS, *map(math.prod, self._shapes)]), axis=-1)[1:-1]
+        arrays = map(np.reshape, parts, [rows.shape[:2] + shape for shape in self._shapes])
         state, next_state, action, *values = arrays
         flags = rows[..., 0], rows[..., 1] != 0, rows[..., 2] != 0
         derivatives = dict(zip(DERIVATIVE_KEYS, values, strict=False))
@@ -142,10 +139,8 @@ def _store_kernel(derivatives: bool, is_vector: bool) -> Compiled:
             at = _put(a_u, (*n, size, m), now, at, guard)
             at = _put(c_u, (*n, m), now, _put(c_x, (*n, size), now, at, guard), guard)
         for i in range(len(now)):
-            c, r, ends = (
-                (cost[i], reward[i], terminated[i]) if is_vector else (cost, reward, terminated)
-            )
-            now[i, 0], now[i, 1], now[i, 2] = c, ends, 1.0
+            c, r = (cost[i], reward[i]) if is_vector else (cost, reward)
+            now[i, 0], now[i, 1], now[i, 2] = c, terminated[i] if is_vector else terminated, 1.0
             at *= abs(c) <= MAX_MAGNITUDE and cost_matches(c, r)
         return at > 0
 

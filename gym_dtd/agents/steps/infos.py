@@ -12,7 +12,7 @@ import numpy as np
 
 from gym_dtd import _checks
 from gym_dtd._checks import Array, Mask
-from gym_dtd.envs.contract import HIDDEN_KEYS, INFO_KEYS, missing_key
+from gym_dtd.envs.contract import HIDDEN_KEYS, INFO_KEYS, info_shapes, missing_key, read_info
 
 Place = tuple[int, ...]
 
@@ -35,7 +35,7 @@ class Infos:
         self.finals: dict[Place, Any] = {}
         self.timed_out = np.zeros(shape, bool)
         self._visit(info, ())
-        self.present = self._has[2:].any(axis=0)
+        self.present: Any = self._has[2:].any(axis=0)
 
     def require(self, real: Mask) -> None:
         """Raise unless each real step has all the keys that it needs."""
@@ -44,6 +44,20 @@ class Infos:
             raise missing_key(self._keys[first + np.argwhere(absent)[0, 0]])
         if len(shapes := {self.values[k].shape for k in HIDDEN_KEYS if k in self.values}) > 1:
             raise ValueError(f"{' and '.join(HIDDEN_KEYS)} must have one shape, got {shapes}.")
+
+    def states(self, obs: Array, next_obs: Array, hidden: int) -> list[Array]:
+        """Return both observations, each followed by its ``hidden`` coordinates."""
+        blank = np.zeros((*self._shape, hidden))
+        return [
+            np.r_["-1", x, self.values.get(key, blank).reshape(blank.shape)] if hidden else x
+            for x, key in zip((obs, next_obs), HIDDEN_KEYS, strict=True)
+        ]
+
+    def contract(self, size: int, action_size: int, real: Mask) -> dict[str, Array]:
+        """Return the cost and the derivatives, which are zero if no step is real."""
+        if real.any():
+            return read_info(self.values, size, action_size, self._shape)
+        return {k: np.zeros(self._shape + s) for k, s in info_shapes(size, action_size).items()}
 
     def _visit(self, info: Any, at: Place) -> None:
         shape, info = self._shape[len(at) :], {} if info is None else info
@@ -86,8 +100,9 @@ class Infos:
             raise ValueError(f"info[{key!r}] changes its shape from one entry to another.")
         elif not at:  # So far this is the caller's own array.
             self.values[key] = self.values[key].copy()
+        place: Any = (*at, ...)
         rows = ... if only is None else only
-        self.values[key][(*at, ...)][rows] = value[rows]
+        self.values[key][place][rows] = value[rows]
 
 
 def _value(info: Mapping[str, Any], key: str, leading: Place) -> Array:

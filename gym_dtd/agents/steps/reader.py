@@ -13,9 +13,14 @@ from gym_dtd._jit import formula, kernel
 from gym_dtd.agents.steps.infos import Infos
 from gym_dtd.agents.steps.resets import History
 from gym_dtd.agents.steps.transitions import Transitions
-from gym_dtd.envs.contract import HIDDEN_KEYS, RealSteps, info_shapes, read_info
+from gym_dtd.envs.contract import HIDDEN_KEYS, RealSteps
 
 Mode = AutoresetMode | str | None
+
+_SHARED_OBSERVATION = (
+    "obs and next_obs are the same array, so the environment has overwritten obs and θ will be "
+    "wrong. Take obs = obs.copy() before each step."
+)
 
 
 class Reader:
@@ -31,13 +36,6 @@ class Reader:
 
     def read(self, *step: Any, autoreset_mode: Mode = None) -> Transitions:
         """Return one step as (1, n) transitions, which share no memory with it."""
-        if step[0] is step[2] and isinstance(step[0], np.ndarray):
-            warnings.warn(
-                "obs and next_obs are the same array, so the environment has overwritten obs and θ "
-                "will be wrong. Take obs = obs.copy() before each step.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
         return self._read(step, _as_mode(autoreset_mode), has_time_axis=False)
 
     def read_many(self, *steps: Any, autoreset_mode: Mode = None) -> Transitions:
@@ -47,6 +45,9 @@ class Reader:
 
     def _read(self, step: Any, mode: AutoresetMode | None, has_time_axis: bool) -> Transitions:
         obs, action, returned, reward, terminated, truncated, info = step
+        both = isinstance(obs, np.ndarray) and isinstance(returned, np.ndarray)
+        if both and obs.ctypes.data == returned.ctypes.data:
+            warnings.warn(_SHARED_OBSERVATION, RuntimeWarning, stacklevel=4)
         reward = _checks.floats("reward", reward)
         shape, is_vector = reward.shape, reward.ndim > has_time_axis
         if reward.ndim - has_time_axis not in (0, 1) or not reward.size:
@@ -55,17 +56,18 @@ class Reader:
         obs, returned = _vectors("obs", obs, shape), _vectors("next_obs", returned, shape)
         if returned.shape != obs.shape:
             raise ValueError(f"obs has shape {obs.shape} but next_obs has shape {returned.shape}.")
+
+        # How each episode stands, and where each step led before any reset.
         infos, history = Infos(info, shape, self.derivatives), History(**vars(self.history))
         terminated = _checks.flags("terminated", terminated, shape)
-        waiting = _checks.flags("truncated", truncated, shape)
-        waiting |= terminated
-        ended, next_obs = waiting.copy(), returned.copy() if infos.finals else returned
-        for place, final in infos.finals.items():  # These episodes have been reset already.
+        ended = np.asarray(terminated | _checks.flags("truncated", truncated, shape))
+        waiting, next_obs = ended.copy(), returned.copy() if infos.finals else returned
+        for place, final in infos.finals.items():
             next_obs[place], waiting[place] = np.ravel(final), False
         terminated[infos.timed_out] = False
         require_moderate({"obs": obs, "next_obs": next_obs, "reward": reward})
 
-        # The new axes give every array the leading shape (T, n).
+        # Which steps are real. The new axes give every array the leading shape (T, n).
         axes = (slice(None) if has_time_axis else None, slice(None) if is_vector else None)
         facts = obs, next_obs, reward, ended, waiting, infos.present
         real = ~history.dummies([array[axes] for array in facts], mode, is_vector)
@@ -73,33 +75,20 @@ class Reader:
             cut = ended & ~waiting & ~terminated
             arrays = [final for place, final in infos.finals.items() if cut[place]]
             real &= ~history.overwritten(arrays, *(x[axes] for x in (cut, obs, next_obs, returned)))
-        real = real.reshape(shape)
+        infos.require(real := real.reshape(shape))
+        require_moderate({f"info[{key!r}]": value for key, value in infos.values.items()})
 
-        infos.require(real)
-        values = infos.values
-        require_moderate({f"info[{key!r}]": value for key, value in values.items()})
-        if HIDDEN_KEYS[1] in values or real.any():
-            history.hidden = np.size(values.get(HIDDEN_KEYS[1], ())) // real.size
-        if history.hidden:  # A step with only dummies has no keys at all.
-            blank = np.zeros((*shape, history.hidden))
-            obs, next_obs = (
-                np.concatenate([seen, values.get(key, blank).reshape(blank.shape)], axis=-1)
-                for seen, key in zip((obs, next_obs), HIDDEN_KEYS, strict=True)
-            )
-        cost, derivatives = np.array(-reward), {}
-        action = _vectors("action", action, shape) if self.derivatives else obs[..., :0]
+        if real.any():  # A step with only dummies has no keys at all.
+            history.hidden = np.size(infos.values.get(HIDDEN_KEYS[1], ())) // real.size
+        x, next_x = infos.states(obs, next_obs, hidden := history.hidden)
         if self.derivatives:
-            require_moderate({"action": action})
-            sizes = obs.shape[-1], action.shape[-1]
-            if not real.any():
-                values = {key: np.zeros(shape + own) for key, own in info_shapes(*sizes).items()}
-            derivatives = read_info(values, *sizes, shape)
-            cost = derivatives.pop("cost")
-            _require_same_cost(cost.ravel(), reward.ravel(), real.ravel())
+            require_moderate({"action": (action := _vectors("action", action, shape))})
+            derivatives = infos.contract(x.shape[-1], action.shape[-1], real)
+            _require_same_cost(cost := derivatives.pop("cost"), reward, real)
+        else:
+            action, cost, derivatives = obs[..., :0], np.asarray(-reward), {}
         self.history = history
-        record = Transitions(
-            obs, next_obs, cost, terminated, real, action, derivatives, history.hidden
-        )
+        record = Transitions(x, next_x, cost, terminated, real, action, derivatives, hidden)
         return record.map(lambda array: array[axes] if has_time_axis else array[axes].copy())
 
 
@@ -133,26 +122,18 @@ def require_moderate(arrays: Mapping[str, Array]) -> None:
 
 
 def _require_same_cost(cost: Array, reward: Array, real: Mask) -> None:
-    if (index := _first_cost_mismatch(cost, reward, real)) >= 0:
+    if (cost != -reward).any() and (wrong := real & ~cost_matches(cost, reward)).any():
         raise ValueError(
-            f"info['cost'] is {cost[index]:g} but the reward is {reward[index]:g}, and "
-            "the cost must be −reward. Remove any wrapper that changes rewards, such as "
+            f"info['cost'] is {cost[wrong][0]:g} but the reward is {reward[wrong][0]:g}, "
+            "and the cost must be −reward. Remove any wrapper that changes rewards, such as "
             "NormalizeReward or VecNormalize: it leaves the derivatives stale."
         )
 
 
 @formula
-def cost_matches(cost: float, reward: float) -> bool:
+def cost_matches(cost: Any, reward: Any) -> Any:
     """Whether ``cost = −reward``, allowing for a reward that has passed through float32."""
     return abs(cost + reward) <= 1e-5 * abs(cost) + 1e-30
-
-
-@kernel
-def _first_cost_mismatch(cost: Array, reward: Array, real: Mask) -> int:
-    for i in range(cost.size):
-        if real[i] and not cost_matches(cost[i], reward[i]):
-            return i
-    return -1
 
 
 @kernel

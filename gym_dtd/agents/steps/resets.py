@@ -65,7 +65,7 @@ class History:
         if is_vector:
             # The end may have gone unseen, if others have derivatives or all idle. But two dummy
             # steps never follow each other, and at the origin a cost of zero is ordinary.
-            unseen = present.any(axis=1)
+            unseen = np.array(present.any(axis=1))
             unseen[0] |= not pending and idle[0].all() and obs[0].any()
             dummy = unseen[:, None] & lacking & idle & ~ended
         dummy |= follows & lacking

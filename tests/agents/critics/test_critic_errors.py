@@ -122,7 +122,7 @@ def test_a_loop_closed_twice_and_an_overwritten_observation(path):
         rollout(closed, SqrtPolicy(0.5), steps=5)
     obs, action, _, *rest = rows(path, 3)
     with pytest.warns(RuntimeWarning, match="same array"):
-        LSTD(BASIS).update(obs, action, obs, *rest)
+        LSTD(BASIS).update(obs, action, obs[:], *rest)
 
 
 def test_failures_of_the_method_are_not_silent():
