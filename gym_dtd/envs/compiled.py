@@ -64,8 +64,15 @@ class CompiledModel(Model):
         size, action_size = self.state_size, self.action_size
         next_x, c_x, c_u = np.empty(size), np.empty(size), np.empty(action_size)
         a_x, a_u = np.empty((size, size)), np.empty((size, action_size))
-        cost = as_kernel(self.compiled)(self.parameters, x, u, noise[0], next_x, a_x, a_u, c_x, c_u)
+        cost = self._kernel(self.parameters, x, u, noise, next_x, a_x, a_u, c_x, c_u)
         return next_x, cost, a_x, a_u, c_x, c_u
+
+    @functools.cached_property
+    def _kernel(self) -> Compiled:
+        return as_kernel(self.compiled)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kernel"}
 
     def _fill(self, x: Array, u: Array, noise: Array, *outputs: Array) -> None:
         inputs = map(np.ascontiguousarray, (x, u, noise))

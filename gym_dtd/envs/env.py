@@ -41,22 +41,22 @@ class ModelEnv(gym.Env[Array, Array]):
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         model, state = self.model, np.asarray(self.state, np.float64)
-        size, action_size = model.state_size, model.action_size
         if type(action) is not np.ndarray or action.dtype != np.float64 or not action.ndim:
             action = np.atleast_1d(_checks.floats("action", action))
-        if action.shape != (action_size,) or state.shape != (size,):
+        if action.shape != (model.action_size,) or state.shape != (model.state_size,):
             raise ValueError(
-                f"The action must have shape {(action_size,)} and the state {(size,)}, "
-                f"got {action.shape} and {state.shape}."
+                f"The action must have shape {(model.action_size,)} and the state "
+                f"{(model.state_size,)}, got {action.shape} and {state.shape}."
             )
         if not math.isfinite(sum(action.tolist())):
             _checks.finite("action", action)
-        noise = model.noise.draw(self.np_random, 1, self.position)
+        noise = model.noise.draw_one(self.np_random, self.position)
         next_state, cost, a_x, a_u, c_x, c_u = model.step_once(state, action, noise)
         if not abs(cost) < MAX_MAGNITUDE:
             raise diverged(cost)
         self.state = next_state
         self.position += 1
+        truncated = model.noise.length is not None and self.is_at_end_of_recording
         info = {
             "jacobian": a_x,
             "action_jacobian": a_u,
@@ -64,7 +64,7 @@ class ModelEnv(gym.Env[Array, Array]):
             "cost_gradient": c_x,
             "cost_action_gradient": c_u,
         }
-        return next_state.copy(), -cost, False, self.is_at_end_of_recording, info
+        return next_state.copy(), -cost, False, truncated, info
 
     @property
     def is_at_end_of_recording(self) -> bool:

@@ -154,8 +154,8 @@ class Model:
         return next_x, info
 
     def step_once(self, x: Array, u: Array, noise: Array) -> tuple[Any, ...]:
-        """Return what `transition` does for one state (ℓ,), one action (m,) and noise (1, k)."""
-        next_x, info = self.step(x[None], u[None], noise)
+        """Return what `transition` does, for one state (ℓ,), action (m,) and draw (k,)."""
+        next_x, info = self.step(x[None], u[None], noise[None])
         cost, *derivatives = (value[0] for value in info.values())
         return next_x[0], float(cost), *derivatives
 

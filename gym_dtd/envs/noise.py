@@ -36,6 +36,10 @@ class Noise:
         """
         raise NotImplementedError
 
+    def draw_one(self, rng: np.random.Generator, position: int) -> Array:
+        """Return the next value (size,)."""
+        return self.draw(rng, 1, position)[0]
+
     def fill(self, rng: np.random.Generator, values: Array, position: int) -> None:
         """Write the next draws of a long run to ``values`` (count, size)."""
         values[:] = self.draw(rng, len(values), position)
@@ -68,6 +72,9 @@ class Gaussian(Noise):
 
     def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
         return rng.standard_normal((count, self.size))
+
+    def draw_one(self, rng: np.random.Generator, position: int) -> Array:
+        return rng.standard_normal(self.size)
 
     def fill(self, rng: np.random.Generator, values: Array, position: int) -> None:
         fill_normal(rng, values)
@@ -175,6 +182,9 @@ class Exponential(_Named):
 
     def draw(self, rng: np.random.Generator, count: int, position: Position = 0) -> Array:
         return rng.standard_exponential((count, 1))
+
+    def draw_one(self, rng: np.random.Generator, position: int) -> Array:
+        return np.array((rng.standard_exponential(),))
 
     def fill(self, rng: np.random.Generator, values: Array, position: int) -> None:
         fill_exponential(rng, values)

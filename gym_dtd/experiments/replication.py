@@ -17,7 +17,7 @@ from gym_dtd._checks import Array
 from gym_dtd._parts import known_to_differ
 from gym_dtd.agents.critics.critic import Critic
 from gym_dtd.agents.steps.transitions import Transitions
-from gym_dtd.envs.contract import HIDDEN_KEYS
+from gym_dtd.envs.contract import HIDDEN_KEYS, Rollout
 from gym_dtd.envs.copying import Blueprint
 from gym_dtd.envs.simulation import (
     EnvLike,
@@ -169,9 +169,8 @@ class Replication:
         # What does not fill the lanes goes one at a time, so that only two loops are ever compiled.
         size = self._together
         whole = len(seeds) - len(seeds) % size if self._is_fused else len(seeds)
-        batches = [seeds[k : k + size] for k in range(0, whole, size)] + [
-            [s] for s in seeds[whole:]
-        ]
+        batches = [seeds[k : k + size] for k in range(0, whole, size)]
+        batches += [[seed] for seed in seeds[whole:]]
         runs = [run for batch in batches for run in self._run_together(batch)]
         return {name: np.array([run[name] for run in runs]) for name in self._critics}
 
@@ -201,7 +200,7 @@ class Replication:
             for env in envs:
                 env.close()
 
-    def _trial(self, steps: int) -> Any:
+    def _trial(self, steps: int) -> Rollout:
         with self._simulator([0], derivatives=False) as source:
             return source.run(self._policy, steps)[0]
 
