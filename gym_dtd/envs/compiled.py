@@ -150,7 +150,7 @@ def _guarded(
             for k in range(actions):
                 total += a_u[i, k] + c_u[k]
         # A state that has diverged is the simulator's to report.
-        if not math.isfinite(total) and reach < MAX_MAGNITUDE:
+        if not math.isfinite(total) and reach * reach < MAX_MAGNITUDE:
             raise ValueError(
                 "formula gave a value that is not finite. Look for √, log or a division."
             )

@@ -18,9 +18,9 @@ from gym_dtd.envs.model import Model
 
 
 class _AsItIs(NamedTuple):
-    """Stands for an environment that knows how to copy itself."""
+    """Stands for an object that cannot be pickled, but knows how to copy itself."""
 
-    held: gym.Env[Any, Any]
+    held: Any
 
 
 _CONSTANT = (type, types.ModuleType, weakref.ref, Model, Part, _AsItIs)
@@ -86,7 +86,7 @@ class _Writer(cloudpickle.Pickler):
         return len(self.shared) - 1
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, gym.Env) and hasattr(type(value), "__deepcopy__"):
+        if hasattr(type(value), "__deepcopy__") and not self._is_trial and not _can_pickle(value):
             return copy.deepcopy, (_AsItIs(value),)
         if getattr(type(value), "__getstate__", None) is not EzPickle.__getstate__:
             return super().reducer_override(value)

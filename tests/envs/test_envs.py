@@ -171,6 +171,7 @@ def test_bulk_normal_draws_are_numpys_own():
     assert ours.random() == theirs.random()
 
 
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:scipy")
 @given(q=st.floats(-2, 2), r=st.floats(-2, 2), gamma=st.sampled_from([1, 0.9]))
 def test_a_linear_optimum_is_refused_or_beats_every_stable_gain(q, r, gamma):
     gains = np.linspace(-0.29, 1.69, 199)
