@@ -32,3 +32,33 @@ def plain_queue(unit=1.0, **keywords):
         return x - speed + unit * rng.exponential(), x[0] + speed[0] ** 2 / (2 * unit)
 
     return Plain(rule, 0.0, (0.0, 10 * unit), **{"lowest": 0.0} | keywords)
+
+
+def path_slopes(make, wrap, steps=5, warm_up=2, gain=0.2, change=1e-6):
+    """Return how the first action moves a path's costs and observations, found in two ways.
+
+    The first chains the derivatives in ``info``, and the second differences whole paths of the
+    plain environment. The policy is linear, and sees every coordinate of the observation.
+    """
+    rng, plain = np.random.default_rng(0), make()
+    size, inputs = plain.observation_space.shape[0], plain.action_space.shape[0]
+    feedback = gain * rng.normal(size=(inputs, size)) / size
+    offsets, direction = rng.uniform(-0.3, 0.3, (warm_up + steps, inputs)), rng.normal(size=inputs)
+
+    def follow(env, push):
+        obs, _ = env.reset(seed=0)
+        for t, offset in enumerate(offsets):
+            obs, reward, _, _, info = env.step(feedback @ obs + offset + (t == warm_up) * push)
+            if t >= warm_up:
+                yield np.append(obs, -reward), info
+
+    ahead, behind = ([x for x, _ in follow(make(), h * direction)] for h in (change, -change))
+    chained, dz, du, hidden = [], None, direction, None
+    for _, info in follow(wrap(plain), 0.0):
+        assert hidden is None or np.array_equal(info["hidden_state"], hidden)
+        dz = np.zeros(size + len(info.get("hidden_state", ()))) if dz is None else dz
+        dc = info["cost_gradient"] @ dz + info["cost_action_gradient"] @ du
+        dz = info["jacobian"] @ dz + info["action_jacobian"] @ du
+        du, hidden = feedback @ dz[:size], info.get("next_hidden_state")
+        chained.append(np.append(dz[:size], dc))
+    return np.array(chained), np.subtract(ahead, behind) / (2 * change), len(dz) - size

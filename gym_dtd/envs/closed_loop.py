@@ -35,6 +35,7 @@ class ClosedLoop(gym.Wrapper[Array, Array, Array, Array], RecordConstructorArgs)
         span = (env.action_space.high - env.action_space.low).astype(np.float64)
         self.action_space = Box(-span, span, dtype=np.float64)
         self.last_obs: Array | None = None
+        self.action_dtype: Any = env.action_space.dtype
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -53,7 +54,7 @@ class ClosedLoop(gym.Wrapper[Array, Array, Array, Array], RecordConstructorArgs)
                 f"The action has shape {offset.shape} and the policy's has {feedback.shape}. "
                 f"Both must have shape {self.action_space.shape}."
             )
-        sent = (feedback + offset).astype(self.env.action_space.dtype)
+        sent = (feedback + offset).astype(self.action_dtype)
         obs, reward, terminated, truncated, info = self.env.step(sent)
         self.last_obs = np.array(obs)
         size = slope.shape[1] + np.size(info.get("hidden_state", ()))

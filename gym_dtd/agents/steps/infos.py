@@ -108,6 +108,7 @@ class Infos:
 def _value(info: Mapping[str, Any], key: str, leading: Place) -> Array:
     name = f"info[{key!r}]"
     if f"_{key}" in info and (dtype := np.asarray(info[key]).dtype).kind != "f":
+        _checks.floats(name, info[key])  # A stale value says why it is not a number.
         raise ValueError(
             f"{name} has dtype {dtype}. The first environment fixes the dtype of a batch, so "
             "fractions from the others may have been cut off. Return float64 arrays from every "

@@ -110,7 +110,9 @@ def _check_env(
             with probe.trials() as trials:
                 point = np.append(trials.state, sent)
                 value = trials.preview(point)[0]
-                slopes, errors = measure(trials, point, value, frame, sandbox.is_float32)
+                slopes, errors = measure(
+                    trials, point, value, frame, sandbox.is_float32, sandbox.is_simulated
+                )
         obs, reward, terminated, truncated, info = env.step(sent.copy())
         with without_derivatives(env):
             trials.require_repeatable(sent, value, obs, reward)

@@ -176,11 +176,17 @@ def differentiate(
 
 
 def measure(
-    function: Function, point: Array, value: Array, frame: Frame, is_float32: bool
+    function: Function,
+    point: Array,
+    value: Array,
+    frame: Frame,
+    is_float32: bool,
+    has_jumps: bool = False,
 ) -> tuple[Array, Array]:
     """Return the Jacobian (k, n) and a bound on its error, from ever shorter steps.
 
-    The bound stays large at a kink, and is infinite where the function is not finite.
+    The bound stays large at a kink, and is infinite where the function is not finite. Short
+    steps that scatter are put down to noise, unless the function ``has_jumps``, as contacts make.
     """
     rounding = (SINGLE if is_float32 else DOUBLE).rounding
     longer = parabolas(function, point, value, frame, 0.05, rounding)
@@ -194,7 +200,8 @@ def measure(
         # one reached over a slight kink.
         good = least * frame.scale <= 1e-3 * (np.abs(best) * frame.scale).max(1, keepdims=True)
         better, change = error < least, np.abs(fit.slope - best)
-        doubt = np.maximum(doubt, np.where(better & good & (change > 3 * least), change, 0))
+        contradicts = (better | has_jumps) & good & (change > 3 * least)
+        doubt = np.maximum(doubt, np.where(contradicts, change, 0))
         best, least, longer = np.where(better, fit.slope, best), np.where(better, error, least), fit
     return best, least + doubt
 

@@ -94,7 +94,9 @@ def discover(
     if not len(state.get()):
         raise stateless(sandbox.core)
     spare = {path: size for path, size in sizes.items() if path in steered and path not in kept}
-    _require_complete(sandbox, state, moments, rng)
+    if not sandbox.is_simulated:  # MuJoCo's state is known, and placing it refreshes the rest.
+        _require_harmless(sandbox, state, moments)
+        _require_complete(sandbox, state, moments, rng)
     return state, spare
 
 
@@ -191,6 +193,24 @@ def _reach(effects: dict[Path, set[Path]], source: Path) -> set[Path]:
     return reached
 
 
+def _require_harmless(sandbox: Sandbox, state: State, moments: list[Moment]) -> None:
+    """Raise if storing the state as it is changes every step, as it does if a view is cut off."""
+    for snapshot, action in moments:
+        outcomes = []
+        for stores in False, True:
+            snapshot.restore()
+            if stores:
+                state.set(state.get())
+            outcomes.append(np.append(*sandbox.step(action)[:2]))
+        if np.allclose(*outcomes, rtol=1e-3, atol=1e-6 * abs(outcomes[0]).max(), equal_nan=True):
+            return
+    raise ValueError(
+        f"A step of {type(sandbox.core).__name__} changes when its state is replaced by a copy. "
+        "If attributes are views of one array, pass get_state(env), and a set_state(env, state) "
+        "that writes in place."
+    )
+
+
 def _require_complete(
     sandbox: Sandbox, state: State, moments: list[Moment], rng: np.random.Generator
 ) -> None:
@@ -204,8 +224,7 @@ def _require_complete(
                 if sandbox.step(first)[2]:
                     break
                 middle = state.get() if middle is None else middle
-                loops = [v for v in sandbox.viewers if hasattr(v, "last_obs")]
-                for loop in loops:
+                for loop in sandbox.loops:
                     loop.last_obs = np.zeros_like(loop.last_obs)
                 _place(sandbox, state, middle)
                 outcomes.append(np.append(*sandbox.step(action)[:2]))
@@ -214,7 +233,7 @@ def _require_complete(
         if len(outcomes) == 2:
             verdicts.append(not np.allclose(*outcomes, rtol=1e-9, atol=0, equal_nan=True))
     # Once may be chance: the change may have tripped a switch.
-    if sum(verdicts) > 1 and not sandbox.is_simulated:
+    if sum(verdicts) > 1:
         raise ValueError(
             f"An action affects later steps of {sandbox.layers[0]} through something that is not "
             "in its state, and that could not be found among its floats and NumPy arrays. Pass "

@@ -129,10 +129,10 @@ class Probe(Apparatus):
 
     def _find_chart(self, moments: list[Moment], rng: np.random.Generator) -> Chart:
         sandbox, state, none = self.sandbox, self.state, np.zeros(0, np.intp)
-        size = len(state.get())
-        loops = [layer for layer in sandbox.viewers if isinstance(layer, ClosedLoop)]
+        size, loops = len(state.get()), sandbox.loops
         self.is_direct = (
-            self.observer is state.get_state
+            self.observer is not None
+            and self.observer is state.get_state
             and loops == sandbox.viewers
             and size == sandbox.observed
             and not (self.full_state or (sandbox.stated and "hidden_state" in sandbox.info))
@@ -186,7 +186,7 @@ class Trials:
         self.is_lagging = probe.reads_bodies and physics.is_lagging(self.sandbox.core)
         self.loops: list[tuple[ClosedLoop, Array]] = []
         if len(probe.chart.observed) < self.sandbox.observed and not probe.is_direct:
-            loops = [layer for layer in self.sandbox.viewers if isinstance(layer, ClosedLoop)]
+            loops = self.sandbox.loops
             seen = [np.array(loop.last_obs, float).ravel() for loop in loops]
             shown = self._shown(self.whole, self.place(self.whole)) if loops else 0
             self.loops = [(loop, obs - shown) for loop, obs in zip(loops, seen, strict=True)]

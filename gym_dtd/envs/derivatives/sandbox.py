@@ -34,6 +34,7 @@ class Sandbox:
         self.layers, self.actions, self.stated = acting_layers(env), env.action_space, stated
         kinds = (gym.ObservationWrapper, ClosedLoop)
         self.viewers = [layer for layer in self.layers[::-1] if isinstance(layer, kinds)]
+        self.loops = [layer for layer in self.viewers if isinstance(layer, ClosedLoop)]
         self.is_simulated = physics.is_simulated(self.core)
         self.observed = math.prod(env.observation_space.shape or ())
         self.action_dtype: Any = np.float64
@@ -66,6 +67,8 @@ class Sandbox:
     def step(self, action: Array) -> tuple[Any, Any, bool]:
         """Return the observation, the reward, and whether the episode has ended."""
         self.calls += 1
+        for loop in self.loops:  # In float32, a tiny change of its feedback would be lost.
+            loop.action_dtype = self.action_dtype
         sent = action.astype(self.action_dtype).reshape(self.actions.shape)
         obs, reward, terminated, truncated, self.info = self.layers[0].step(sent)
         if self.stated and "next_hidden_state" in self.info:
@@ -74,8 +77,9 @@ class Sandbox:
 
     def learn_types(self, snapshot: Snapshot, action: Array) -> None:
         """Find out whether the environment takes actions in float64, or insists on its own type."""
-        errors = []
-        for self.action_dtype in np.float64, self.actions.dtype:  # noqa: B020
+        errors, taker = [], self.loops[0].env if self.loops else self.layers[0]
+        for dtype in np.float64, taker.action_space.dtype:
+            self.action_dtype = dtype
             try:
                 self.note_types(self.step(action)[1], np.zeros(0, self.action_dtype))
                 return
