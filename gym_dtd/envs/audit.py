@@ -37,7 +37,7 @@ class Stale:
     def __array__(self, *args: Any, **keywords: Any) -> NoReturn:
         raise stale_error(self.name, self.deed)
 
-    __float__ = __getitem__ = __array__
+    __float__ = __array__
 
 
 class Audit:
