@@ -22,12 +22,14 @@ from gym_dtd.envs.derivatives.snapshot import Apparatus
 _STEPS_OF_CALIBRATION, _STEPS_WITHOUT_EFFECT = 3, 100
 # How often to test that what seemed not to matter still does not. A prime, so as to reach every
 # phase of an episode.
-_STEPS_BETWEEN_TESTS = 11
+STEPS_BETWEEN_TESTS = 11
 _REMEDY = "Add it to the observation, or pass full_state=True."
 
 
 class Differentiator(Apparatus):
     """Central differences, which go round kinks and adapt to the precision of the environment."""
+
+    steps_between_confirmations = 1
 
     def __init__(self, probe: Probe) -> None:
         self.probe, self.scales, self.rng = probe, Scales(), np.random.default_rng(0)
@@ -46,7 +48,7 @@ class Differentiator(Apparatus):
                     f"The step has no finite derivative at the state {trials.whole} with the "
                     f"action {action}. Check that it gives finite numbers there and nearby."
                 )
-            if self._has_wrapper_to_test or self.steps % _STEPS_BETWEEN_TESTS == 0:
+            if self._has_wrapper_to_test or self.steps % STEPS_BETWEEN_TESTS == 0:
                 self._require_idle(trials, point, value, np.abs(value) + np.abs(slopes) @ scale)
         rows, size = probe.outputs + 1, len(trials.state)
         by_state, by_action = slopes[:rows, :size], slopes[:rows, size:]
@@ -65,7 +67,8 @@ class Differentiator(Apparatus):
 
     def confirm(self, trials: Trials, action: Any, value: Array, obs: Any, reward: Any) -> None:
         """Raise unless the real step was the one that was measured."""
-        trials.require_repeatable(action, value, obs, reward)
+        if (self.steps - 1) % self.steps_between_confirmations == 0:
+            trials.require_repeatable(action, value, obs, reward)
 
     def slopes(self, trials: Trials, point: Array) -> tuple[Array, Array, Array, Array]:
         """Return the point that was used, the value and its Jacobian there, and the scale."""

@@ -5,8 +5,6 @@ on a kink. One short step along each coordinate is then enough. ``mjd_transition
 but it refuses the RK4 integrator, and knows nothing of the observation or the reward.
 """
 
-from typing import Any
-
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
@@ -15,7 +13,7 @@ from gym_dtd._checks import Array
 from gym_dtd._extras import require
 from gym_dtd.envs.derivatives import physics
 from gym_dtd.envs.derivatives.access import require_boxes
-from gym_dtd.envs.derivatives.differentiator import Differentiator
+from gym_dtd.envs.derivatives.differentiator import STEPS_BETWEEN_TESTS, Differentiator
 from gym_dtd.envs.derivatives.finite_differences import FiniteDifferences
 from gym_dtd.envs.derivatives.probe import Trials
 
@@ -27,6 +25,9 @@ _STEEP = 1e4
 
 class _OneSided(Differentiator):
     """Forward differences. A task that rounds to float32 gets the central ones."""
+
+    # Trials solve for contacts more exactly than the real step, so confirming takes a replay.
+    steps_between_confirmations = STEPS_BETWEEN_TESTS
 
     def slopes(self, trials: Trials, point: Array) -> tuple[Array, Array, Array, Array]:
         probe, sandbox, (low, high) = self.probe, self.probe.sandbox, self.bounds
@@ -50,11 +51,6 @@ class _OneSided(Differentiator):
             if not (np.abs(other) / (1 + np.abs(value))).max() > steepness[column]:
                 changes[column] = other
         return point, value, changes.T / np.diag(shifts), scale
-
-    def confirm(self, trials: Trials, action: Any, value: Array, obs: Any, reward: Any) -> None:
-        """Trials solve for contacts more exactly than the real step, so they often differ."""
-        if self.steps % 11 == 1:
-            super().confirm(trials, action, value, obs, reward)
 
 
 def _loses_tiny_steps(trials: Trials, point: Array, scale: Array) -> bool:

@@ -78,7 +78,7 @@ def solving_exactly(env: Any) -> Iterator[None]:
     # Looking for independent islands of constraints costs a small model more than it saves.
     for flag in "mjDSBL_WARMSTART", "mjDSBL_ISLAND":
         options.disableflags |= int(getattr(mujoco.mjtDisableBit, flag, 0))
-    options.solver, options.tolerance = mujoco.mjtSolver.mjSOL_NEWTON, 1e-14
+    options.solver, options.tolerance = mujoco.mjtSolver.mjSOL_NEWTON, 1e-20
     mujoco.set_mju_user_warning(lambda message: None)  # A wild trial is not the user's concern.
     try:
         yield

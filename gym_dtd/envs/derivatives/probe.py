@@ -79,6 +79,8 @@ class Probe(Apparatus):
         get_state, set_state, _ = self.functions
         with sandbox.opened() as snapshot:
             sandbox.learn_types(snapshot, action)
+            if sandbox.stated:  # A stale value raises here, and names the wrapper at fault.
+                np.asarray(sandbox.info.get("cost"))
             named = discovery.named_state(sandbox, get_state, set_state)
             moments = discovery.wander(sandbox, Moment(snapshot, action), named, rng)
             given = None if get_state or sandbox.stated else self.given
