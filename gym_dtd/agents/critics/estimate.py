@@ -1,7 +1,5 @@
 """What a fitted critic reports: θ, h, ∇h and the average cost, each with its error."""
 
-import abc
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,7 +9,7 @@ from gym_dtd.agents.critics.solution import Interval, Solution, interval
 from gym_dtd.bases import Basis, as_basis
 
 
-class ValueEstimate(abc.ABC):
+class ValueEstimate:
     """``h(x) = θᵀψ(x) + κ``, read from a basis and a solution."""
 
     def __init__(self, basis: Basis) -> None:
@@ -22,9 +20,9 @@ class ValueEstimate(abc.ABC):
         """ψ."""
         return self._basis
 
-    @abc.abstractmethod
     def solved(self) -> Solution:
         """Return the solution of the equations for all the data so far."""
+        raise NotImplementedError
 
     @property
     def theta(self) -> Array:
