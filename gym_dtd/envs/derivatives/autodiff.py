@@ -137,12 +137,12 @@ class AutodiffModel(Model):
         frame = Frame(size, np.where(scale, scale, 1), self.low, self.high)
         point, noise = nudge(start, frame, 0.01, 1), self.noise.draw(rng, 1)
 
-        def value(point: Array) -> Array:
-            return self.backend.values(point[None], noise)[0]
+        def values(points: Array) -> Array:
+            return np.vstack([self.backend.values(each[None], noise) for each in points])
 
         with np.errstate(all="ignore"):
             slope, bend, rounding = parabolas(
-                value, point, value(point), frame, 1e-4, SINGLE.rounding
+                values, point, values(point[None])[0], frame, 1e-4, SINGLE.rounding
             )
         missed = self.backend.jacobians(point[None], noise)[0] == 0
         for row, column in np.argwhere(missed & (np.abs(slope) > 10 * (bend + rounding)))[:1]:

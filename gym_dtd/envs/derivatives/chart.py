@@ -147,11 +147,9 @@ class Survey:
         frame = Frame(size, self.scale, low, high)
         for moment, point in zip(self.moments, points, strict=True):
             try:
-                value = self._value(moment, point)
-                fit = parabolas(
-                    lambda moved, moment=moment: self._value(moment, moved),  # type: ignore[misc]
-                    *(point, value, frame, precision.step, precision.rounding),
-                )
+                function = functools.partial(np.apply_along_axis, self._value, -1, moment=moment)
+                value = function(point)
+                fit = parabolas(function, point, value, frame, precision.step, precision.rounding)
             except REFUSALS:
                 continue
             slope, bend, rounding = (part * self.scale for part in fit)
@@ -165,7 +163,7 @@ class Survey:
                 )
         return samples
 
-    def _value(self, moment: Moment, point: Array) -> Array:
+    def _value(self, point: Array, moment: Moment) -> Array:
         sandbox, state = self.sandbox, self.state
 
         def place(values: Array) -> Any:

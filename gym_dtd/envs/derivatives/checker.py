@@ -105,7 +105,7 @@ def _check_env(
             state, action = np.split(
                 nudge(point, frame, rng.uniform(1e-4, 1e-3), 1), [frame.states]
             )
-            trials.place(trials.with_active(state, trials.whole))
+            trials.place(trials.wholes(state[None])[0])
             sent = action.astype(sandbox.action_dtype).reshape(sandbox.actions.shape)
             with probe.trials() as trials:
                 point = np.append(trials.state, sent)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from gym_dtd._checks import Array
 
+# From points (N, n) to values (N, k).
 Function = Callable[[Array], Array]
 
 # Steps inside one piece are shorter by this factor.
@@ -121,8 +122,8 @@ def parabolas(
         inward = np.where(above >= below, 1, -1) * np.where(reach, np.minimum(first, reach), first)
         first, second = np.where(cramped, inward, first), np.where(cramped, 2 * inward, second)
     shifts = np.array([first, second])
-    points = point + shifts[:, :, None] * np.eye(len(point))
-    values = np.array([[function(moved) for moved in side] for side in points])
+    points = (point + shifts[:, :, None] * np.eye(len(point))).reshape(-1, len(point))
+    values = function(points).reshape(2, len(point), -1)
     near, far = (values - value).transpose(0, 2, 1) / shifts[:, None, :]
     slope = (near * second - far * first) / (second - first)
     magnitude = np.abs(value) + np.fmax(np.abs(slope), 0) @ np.abs(point)
@@ -160,7 +161,7 @@ def differentiate(
         pieces = []
         for side in (1, -1):
             near = nudge(point, frame, step, side)
-            there, shift = function(near), near - point
+            there, shift = function(near[None])[0], near - point
             fit = parabolas(function, near, there, frame, step, precision.rounding)
             smooth = _is_smooth(fit, frame, precision, allowance)
             slack = (0.01 * np.abs(fit.slope) + 0.4 * curvature + fit.rounding) @ np.abs(shift)

@@ -59,10 +59,11 @@ class Differentiator(Apparatus):
             self._require_chart(value, slopes * scale)
         chart, inverse = self._fixed_chart if not len(probe.chart.observed) else self._chart(slopes)
         by_z = by_state @ inverse
-        unseen = np.abs(by_state - by_z @ chart) * scale[:size]
-        lost = unseen > 1e-3 * (np.abs(by_state) * scale[:size]).max(axis=1, keepdims=True)
-        if lost.any():
-            raise self._unobserved(probe.active[np.argwhere(lost)[0, 1]])
+        if np.vdot(inverse.T, chart) < size - 0.5:  # The trace of the projector is its rank.
+            unseen = np.abs(by_state - by_z @ chart) * scale[:size]
+            lost = unseen > 1e-3 * (np.abs(by_state) * scale[:size]).max(axis=1, keepdims=True)
+            if lost.any():
+                raise self._unobserved(probe.active[np.argwhere(lost)[0, 1]])
         return trials, value, np.concatenate((by_z, by_action), axis=1)
 
     def confirm(self, trials: Trials, action: Any, value: Array, obs: Any, reward: Any) -> None:
@@ -160,18 +161,16 @@ class Differentiator(Apparatus):
         rows = probe.outputs + 1
 
         def matter(group: list[Any], sign: int) -> bool:
-            trials.snapshot.restore()
-            whole = trials.whole.copy()
-            for suspect in group:
-                if isinstance(suspect, int):
-                    whole[suspect] += (
-                        sign * self.rng.uniform(1e-3, 1e-2) * (abs(whole[suspect]) or 1)
-                    )
-                else:
-                    old = variables.read(layers, suspect, probe.spare[suspect])
-                    shift = discovery.jiggle(old, self.rng) - old
-                    variables.write(layers, suspect, old + sign * shift)
-            return bool((np.abs(trials(point, whole) - value)[:rows] > 1e-6 * size[:rows]).any())
+            def tamper(whole: Array) -> None:
+                for suspect in group:
+                    if isinstance(suspect, int):
+                        whole[[suspect]] = discovery.jiggle(whole[[suspect]], self.rng, sign)
+                    else:
+                        old = variables.read(layers, suspect, probe.spare[suspect])
+                        variables.write(layers, suspect, discovery.jiggle(old, self.rng, sign))
+
+            change = trials(point[None], tamper)[0] - value
+            return bool((np.abs(change[:rows]) > 1e-6 * size[:rows]).any())
 
         # A change to one side alone may have tripped a switch.
         if suspects and matter(suspects, 1) and matter(suspects, -1):

@@ -118,10 +118,10 @@ def has_memory(wrapper: Any) -> ValueError:
     )
 
 
-def jiggle(values: Array, rng: np.random.Generator) -> Array:
-    """Return ``values`` a little larger. Many quantities have a floor at zero."""
-    typical = np.abs(values).max(initial=0) or 1.0
-    return values + rng.uniform(1e-3, 1e-2, len(values)) * np.where(values, abs(values), typical)
+def jiggle(values: Array, rng: np.random.Generator, sign: int = 1) -> Array:
+    """Return ``values`` a little changed: by default upwards, since many have a floor at zero."""
+    sizes = np.where(values, abs(values), np.abs(values).max(initial=0) or 1.0)
+    return values + sign * rng.uniform(1e-3, 1e-2, len(values)) * sizes
 
 
 def _influences(

@@ -44,10 +44,10 @@ class _OneSided(Differentiator):
         point = np.where(inside, point.clip(low + margin, high - margin), point)
         shifts = np.diag(np.where(point < low, -_STEP, _STEP) * scale)
         value = self.preview(trials, point)[0]
-        changes = np.array([trials(moved) for moved in point + shifts]) - value
+        changes = trials(point + shifts) - value
         steepness = (np.abs(changes) / (1 + np.abs(value))).max(axis=1)
         for column in np.flatnonzero(~(steepness < _STEEP * _STEP)):
-            other = value - trials(point - shifts[column])
+            other = value - trials(point - shifts[[column]])[0]
             if not (np.abs(other) / (1 + np.abs(value))).max() > steepness[column]:
                 changes[column] = other
         return point, value, changes.T / np.diag(shifts), scale
@@ -57,7 +57,7 @@ def _loses_tiny_steps(trials: Trials, point: Array, scale: Array) -> bool:
     """Whether an output that long steps move both ways stays exactly put under tiny ones."""
     value, lost = trials.preview(point)[0], True
     for side in np.diag(scale), -np.diag(scale):
-        long, tiny = ([trials(x) for x in point + step * side] - value for step in (1e-5, 1e-10))
+        long, tiny = (trials(point + step * side) - value for step in (1e-5, 1e-10))
         lost = lost & (np.abs(long) > 1e-7 * (1 + np.abs(value))) & (tiny == 0)
     return bool(np.any(lost))
 

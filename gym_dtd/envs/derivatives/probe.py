@@ -1,7 +1,7 @@
 """Trial steps of an environment from other states, with the same noise, leaving no trace."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -17,6 +17,8 @@ from gym_dtd.envs.derivatives.discovery import Moment
 from gym_dtd.envs.derivatives.sandbox import REFUSALS, Sandbox
 from gym_dtd.envs.derivatives.snapshot import Apparatus, Snapshot
 from gym_dtd.envs.derivatives.variables import Path
+
+Tamper = Callable[[Array], None]
 
 # Trials would find most of these out too, but only at the first step.
 _WITH_MEMORY = (
@@ -186,6 +188,7 @@ class Trials:
         self.whole = probe.state.get()
         self.state = self.whole[probe.active]
         self.is_lagging = probe.reads_bodies and physics.is_lagging(self.sandbox.core)
+        self.observes = len(probe.chart.observed) or (probe.is_direct and self.sandbox.loops)
         self.loops: list[tuple[ClosedLoop, Array]] = []
         if len(probe.chart.observed) < self.sandbox.observed and not probe.is_direct:
             loops = self.sandbox.loops
@@ -195,56 +198,64 @@ class Trials:
 
     def preview(self, point: Array) -> tuple[Array, Array]:
         """Return the value and the next state at the true point. Errors are the user's to see."""
-        value = self.value(point)
+        value = self._values(point[None])[0]
         self.length = len(value)
         return value, self.probe.state.get()[self.probe.active]
 
-    def __call__(self, point: Array, whole: Array | None = None) -> Array:
-        """Return the value at ``point``, or NaN where the environment refuses it."""
+    def __call__(self, points: Array, tamper: Tamper | None = None) -> Array:
+        """Return the values at ``points`` (N, n), or NaN where the environment refuses one.
+
+        ``tamper(whole)`` may change a trial's whole state, or the environment, before it starts.
+        """
         try:
-            return self.value(point, whole)
+            return self._values(points, tamper)
         except REFUSALS:
-            return np.full(self.length, np.nan)
+            if len(points) == 1:
+                return np.full((1, self.length), np.nan)
+        return np.vstack([self(point[None], tamper) for point in points])
 
-    def value(self, point: Array, whole: Array | None = None) -> Array:
-        """Return the value at ``point``. Given ``whole``, go on from the present, in that state."""
-        probe, sandbox, size = self.probe, self.sandbox, len(self.state)
-        if whole is None:
-            self.snapshot.restore()
-            whole = self.whole
-        whole = self.with_active(point[:size], whole)
-        before = self.place(whole)
-        for loop, rest in self.loops:
-            loop.last_obs = rest + self._shown(whole, before)
-        obs, reward, _ = sandbox.step(point[size:])
-        if probe.observer and not sandbox.is_simulated:  # It may have more digits.
-            seen = sandbox.observe(probe.observer)
-            obs = np.append(seen, obs[sandbox.observed :]) if sandbox.stated else seen
-        parts = [obs, -reward, before]
-        if probe.is_watchful or len(probe.chart.hidden):
-            reached = probe.state.get()
-            parts = [obs, reached[probe.chart.hidden], -reward, reached, before]
-        return np.concatenate(parts, axis=None, dtype=np.float64)
-
-    def with_active(self, active: Array, whole: Array) -> Array:
-        """Return ``whole`` with other values for its active coordinates."""
-        if len(active) == len(whole):
-            return active
-        whole = whole.copy()
-        whole[self.probe.active] = active
-        return whole
+    def wholes(self, states: Array) -> Array:
+        """Return whole states, given their active coordinates (N, k)."""
+        wholes = np.repeat(self.whole[None], len(states), axis=0)
+        wholes[:, self.probe.active] = states
+        return wholes
 
     def place(self, whole: Array) -> Any:
-        """Move the environment to a state, and return the observer's rows there."""
-        probe, sandbox, before = self.probe, self.sandbox, ()
+        """Move the environment to a state, and return what the observer sees, if it is needed."""
+        probe, sandbox, seen = self.probe, self.sandbox, ()
         probe.state.set(whole)
-        if len(probe.chart.observed) or (probe.is_direct and sandbox.viewers):
+        if self.observes:
             if sandbox.is_simulated:
                 physics.refresh(sandbox.core)
-            before = np.asarray(sandbox.observe(probe.observer)).ravel()[probe.chart.observed]
+            seen = np.array(sandbox.observe(probe.observer))
         if probe.reads_bodies:
             physics.refresh(sandbox.core, self.is_lagging)
-        return before
+        return seen
+
+    def _values(self, points: Array, tamper: Tamper | None = None) -> Array:
+        probe, sandbox, chart, size = self.probe, self.sandbox, self.probe.chart, len(self.state)
+        # An observer may give more digits than the step does, but MuJoCo's is slow and gives none.
+        observer = None if sandbox.is_simulated else probe.observer
+        reads_state, rows = probe.is_watchful or len(chart.hidden), []
+        for whole, action in zip(
+            self.wholes(points[:, :size]), sandbox.typed(points[:, size:]), strict=True
+        ):
+            self.snapshot.restore()
+            if tamper:
+                tamper(whole)
+            before = self.place(whole)
+            for loop, rest in self.loops:
+                loop.last_obs = rest + self._shown(whole, before)
+            obs, reward, _ = sandbox.send(action)
+            if observer:
+                seen = sandbox.observe(observer)
+                obs = np.append(seen, obs[sandbox.observed :]) if sandbox.stated else seen
+            rows.append((np.array(obs), reward, probe.state.get() if reads_state else (), before))
+        obs, reward, reached, before = (
+            np.array(column, float).reshape(len(rows), -1) for column in zip(*rows, strict=True)
+        )
+        parts = obs, reached[:, chart.hidden], -reward, reached, before[:, chart.observed]
+        return np.concatenate(parts, axis=1)
 
     def require_repeatable(self, action: Any, value: Array, obs: Any, reward: Any) -> None:
         """Raise unless the real step, taken since, did what the preview's ``value`` says."""
@@ -269,7 +280,7 @@ class Trials:
     def _shown(self, whole: Array, before: Any) -> Array:
         """Return the part of the observation that follows from the state, up to a constant."""
         shown = self.probe.chart.fixed[: self.sandbox.observed] @ whole
-        shown[self.probe.chart.observed] = before
+        shown[self.probe.chart.observed] = np.ravel(before)[self.probe.chart.observed]
         return shown
 
 

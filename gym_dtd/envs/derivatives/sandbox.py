@@ -66,11 +66,18 @@ class Sandbox:
 
     def step(self, action: Array) -> tuple[Any, Any, bool]:
         """Return the observation, the reward, and whether the episode has ended."""
+        return self.send(self.typed(action[None])[0])
+
+    def typed(self, actions: Array) -> Array:
+        """Return copies of flat actions (N, m), in the shape and type that ``send`` takes."""
+        return actions.astype(self.action_dtype).reshape(-1, *self.actions.shape)
+
+    def send(self, action: Array) -> tuple[Any, Any, bool]:
+        """Do as ``step`` does, with an action from ``typed``."""
         self.calls += 1
         for loop in self.loops:  # In float32, a tiny change of its feedback would be lost.
             loop.action_dtype = self.action_dtype
-        sent = action.astype(self.action_dtype).reshape(self.actions.shape)
-        obs, reward, terminated, truncated, self.info = self.layers[0].step(sent)
+        obs, reward, terminated, truncated, self.info = self.layers[0].step(action)
         if self.stated and "next_hidden_state" in self.info:
             obs = np.append(obs, self.info["next_hidden_state"])
         return obs, reward, terminated or truncated

@@ -131,11 +131,8 @@ def test_derivatives_chain_to_those_of_the_real_path_with_the_least_hidden_state
 
 @pytest.mark.parametrize("name", ["reactor", "object", "delay"])
 def test_the_checker_and_the_full_state_agree(name):
-    class WithOptions(gym.Wrapper):
-        def reset(self, *, seed=None, options=None):
-            return self.env.reset(seed=seed)
-
-    check_derivatives(FiniteDifferences(WithOptions(simulator(name))), steps=5)
+    for full_state in False, True:
+        check_derivatives(FiniteDifferences(simulator(name), full_state=full_state), steps=4)
     chained, real, _ = path_slopes(
         lambda: simulator(name), lambda env: FiniteDifferences(env, full_state=True)
     )
