@@ -32,6 +32,7 @@ from .envs.simulation import rollout as rollout
 from .envs.vector import model_env as model_env
 from .exact import exact_cost as exact_cost
 from .exact import exact_optimum as exact_optimum
+from .experiments.controller import Controller as Controller
 from .experiments.replication import replicate as replicate
 from .policies import BaseStockPolicy as BaseStockPolicy
 from .policies import ConstantPolicy as ConstantPolicy

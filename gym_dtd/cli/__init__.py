@@ -22,6 +22,7 @@ app = typer.Typer(
 class Problem(enum.StrEnum):
     SPEED_SCALING = "speed-scaling"
     LINEAR = "linear"
+    LOST_SALES = "lost-sales"
 
 
 class Arrivals(enum.StrEnum):
@@ -56,6 +57,14 @@ PolicyFile = Annotated[Path | None, _option("Use this saved policy instead.", me
 CriticName = Annotated[Method | None, _option("The critic. [default: grad-lstd]")]
 Gamma = Annotated[float | None, _option("Discount; 1 means average cost. [default: 1]")]
 Lam = Annotated[float | None, _option("Trace decay λ. [default: 1; 0 for lstd and td]")]
+Column = Annotated[str | None, _option("The trace's column of work, by name or from 1.")]
+Period = Annotated[str | None, _option("Sum rows into periods this long, such as 1s.")]
+TimeColumn = Annotated[str | None, _option("The trace's timestamps, or 'none'.")]
+TimeUnit = Annotated[str | None, _option("What numeric timestamps count, such as ms.")]
+DateOrder = Annotated[str | None, _option("dmy, mdy or ymd, for dates like 01/02/03.")]
+Decimal = Annotated[str | None, _option("The decimal mark, '.' or ','.")]
+Encoding = Annotated[str | None, _option("The trace's encoding, such as cp1251.")]
+Missing = Annotated[str | None, _option("Missing work is 'zero', or rows to 'skip'.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -102,8 +111,8 @@ def improve(
     trace: Annotated[
         str | None, _option("Learn from this workload; - is standard input.", metavar="FILE")
     ] = None,
-    column: Annotated[str | None, _option("The trace's column of work, by name or from 1.")] = None,
-    period: Annotated[str | None, _option("Sum rows into periods this long, such as 1s.")] = None,
+    column: Column = None,
+    period: Period = None,
     energy_weight: Weight = None,
     max_speed: Cap = None,
     iterations: Annotated[int, _option("Number of improvements.", min=0)] = 5,
@@ -118,13 +127,20 @@ def improve(
     critic: CriticName = None,
     gamma: Gamma = None,
     lam: Lam = None,
-    steps: Annotated[int | None, _option("Simulated steps per iteration. [default: 2000]")] = None,
-    time_column: Annotated[str | None, _option("The trace's timestamps, or 'none'.")] = None,
-    time_unit: Annotated[str | None, _option("What numeric timestamps count, such as ms.")] = None,
-    date_order: Annotated[str | None, _option("dmy, mdy or ymd, for dates like 01/02/03.")] = None,
-    decimal: Annotated[str | None, _option("The decimal mark, '.' or ','.")] = None,
-    encoding: Annotated[str | None, _option("The trace's encoding, such as cp1251.")] = None,
-    missing: Annotated[str | None, _option("Missing work is 'zero', or rows to 'skip'.")] = None,
+    steps: Annotated[
+        int | None, _option("Simulated steps per iteration. [default: 2000; 40000 for lost-sales]")
+    ] = None,
+    time_column: TimeColumn = None,
+    time_unit: TimeUnit = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    missing: Missing = None,
+    lead_time: Annotated[
+        int | None, _option("Periods until an order arrives. [default: 2]", min=1, max=1000)
+    ] = None,
+    penalty: Annotated[float | None, _option("Cost of a unit of lost demand. [default: 4]")] = None,
+    holding: Annotated[float | None, _option("Cost of a unit left in stock. [default: 1]")] = None,
 ) -> None:
     """Improve a policy, on simulated arrivals or on your own workload."""
     options = locals().copy()
@@ -132,6 +148,33 @@ def improve(
 
     if not run(options):
         raise typer.Exit(130)
+
+
+@app.command()
+def act(
+    controller: Annotated[Path, _option("The controller.npz that improve wrote.", metavar="FILE")],
+    state: Annotated[
+        str, _option("The work waiting; or the stock on hand, then each order under way: 12,5.")
+    ],
+    trace: Annotated[
+        str | None,
+        _option("The latest load. [default: the end of the trace trained on]", metavar="FILE"),
+    ] = None,
+    json: Json = False,
+    column: Column = None,
+    period: Period = None,
+    time_column: TimeColumn = None,
+    time_unit: TimeUnit = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    missing: Missing = None,
+) -> None:
+    """Print the next action. By default the trace is read with the flags of training."""
+    options = locals().copy()
+    from gym_dtd.cli.act import run
+
+    run(options)
 
 
 @app.command()

@@ -25,6 +25,7 @@ _CRITICS = {
     "regenerative": RegenerativeLSTD,
     "td": TD,
 }
+STOCK_OPTIONS = {"lead_time": 2, "penalty": 4.0, "holding": 1.0}
 
 
 class Simulation(NamedTuple):
@@ -54,8 +55,15 @@ def energy_weight(options: Options) -> float:
     return 1.0 if options["energy_weight"] is None else options["energy_weight"]
 
 
+def stock_settings(options: Options) -> Options:
+    """Return the keywords of the lost-sales problem."""
+    return STOCK_OPTIONS | given(options, STOCK_OPTIONS)
+
+
 def simulation(options: Options) -> Simulation:
     """Build the simulated problem."""
+    if options["env"] == "lost-sales":
+        raise ValueError("--env lost-sales applies only to gym-dtd improve.")
     method = options["critic"] or "grad-lstd"
     gamma = 1.0 if options["gamma"] is None else options["gamma"]
     critic: Any = functools.partial(_CRITICS[method], gamma=gamma, **given(options, ["lam"]))

@@ -3,7 +3,7 @@
 import json
 import sys
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,31 @@ def progress_bar() -> Progress:
         TimeElapsedColumn(),
     )
     return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+
+
+def iterate(learn: Callable[..., Any], iterations: int) -> Any:
+    """Run policy iteration with a progress bar. Ctrl-C ends it with the result so far."""
+    latest: list[Any] = []
+    with progress_bar() as bar:
+        task = bar.add_task("starting", total=iterations)
+
+        def show(result: Any) -> None:
+            latest[:] = [result]
+            done, cost = len(result.history) - 1, result.history[-1].cost
+            bar.update(task, completed=done, description=f"cost {cost:.4f}")
+
+        try:
+            return learn(iterations=iterations, callback=show)
+        except KeyboardInterrupt:
+            if not latest:
+                raise
+    note("Interrupted. The best policy so far is kept.")
+    return latest[0]
+
+
+def describe(settings: dict[str, Any]) -> str:
+    """Return settings in words, as in "lead time 2, penalty 9"."""
+    return ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in settings.items())
 
 
 def note(text: str) -> None:

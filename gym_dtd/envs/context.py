@@ -108,7 +108,7 @@ def _average(values: Array, rate: float) -> Array:
 
 def _clock(times: Array) -> tuple[int, int]:
     """Return the origin and the period, or zeros unless nearly every period has its one row."""
-    if len(times) < 2 or (np.diff(times) < 0).any():
+    if len(times) < 2:
         return 0, 0
     period = int(np.quantile(np.diff(times), 0.5, method="lower"))
     ticks = (times - times[0]) / (period or np.inf)
@@ -123,9 +123,13 @@ def as_times(times: ArrayLike | None, count: int) -> Array | None:
         return None
     given = np.atleast_1d(times)
     result = given.astype("datetime64[ns]") if given.dtype.kind in "MOU" else None
-    if result is None or result.shape != (count,) or np.isnat(result).any():
+    if (
+        result is None
+        or result.shape != (count,)
+        or not (result >= np.r_[result[:1], result[:-1]]).all()
+    ):
         raise ValueError(
-            f"times must be {count} dates, one for each period, such as an array of "
+            f"times must be {count} dates in order, one for each period, such as an array of "
             f"numpy.datetime64, got {times!r:.80}."
         )
     return result
@@ -146,6 +150,8 @@ class ContextEnv(VectorEnv[Array, Array, Any]):
         columns: coordinates of your own, (n,) or (n, k), such as a price. Row t must be known by
             the time that the action of period t is chosen.
         season: its length in periods, or 1 for none. By default it is found.
+        scales: the series is replayed at each of these multiples in turn. With (1, 1, 2, 0.5), say,
+            a policy also learns to follow a load that grows or shrinks.
         history: ``False`` leaves out the coordinates for the load and the season.
         num_envs: the number of copies.
 
@@ -161,6 +167,7 @@ class ContextEnv(VectorEnv[Array, Array, Any]):
         times: ArrayLike | None = None,
         columns: ArrayLike | None = None,
         season: int | None = None,
+        scales: ArrayLike = 1.0,
         history: bool = True,
         num_envs: int = 48,
     ) -> None:
@@ -172,10 +179,10 @@ class ContextEnv(VectorEnv[Array, Array, Any]):
             )
         self._model, count = model, model.noise.length
         self.num_envs = _checks.count("num_envs", num_envs, 1, 10**7)
-        self._load = model.noise.draw(self.np_random, count)
-        load, dates = self._load[:, 0], as_times(times, count)
-        if load.min() < 0:
-            raise ValueError(f"The series is a load, so it cannot be {load.min():g}. Shift it.")
+        load, dates = model.noise.draw(self.np_random, count)[:, 0], as_times(times, count)
+        loads = np.outer(_checks.finite("scales", scales), load)
+        if (least := min(load.min(), loads.min(initial=np.inf))) < 0 or not loads.size:
+            raise ValueError(f"A load cannot be {least:g}. Check the series and scales={scales!r}.")
         own = np.empty((count, 0)) if columns is None else _checks.finite("columns", columns)
         if own.ndim not in (1, 2) or len(own) != count:
             raise ValueError(f"columns needs a row for each of {count} periods, got {own.shape}.")
@@ -183,8 +190,9 @@ class ContextEnv(VectorEnv[Array, Array, Any]):
             season = _checks.count("season", season, 1, max(count // 2, 1))
         size = model.state_size
         self.context = Context.fit(size, load, dates, season) if history else Context(size)
-        rows = self.context.rows(load, self.context.places(count, dates), 0, count)
-        self._table = np.column_stack([rows, own])
+        places = self.context.places(count, dates)
+        tables = [np.column_stack([self.context.rows(x, places, 0, count), own]) for x in loads]
+        self._load, self._table = loads.reshape(-1, 1), np.vstack(tables)
 
         states, self.single_action_space = model.spaces()
         free = np.full(self._table.shape[1], np.inf)

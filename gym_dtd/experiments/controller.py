@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gym_dtd import _checks, _storage
 from gym_dtd._checks import Array
-from gym_dtd._parts import is_builtin
+from gym_dtd._parts import is_builtin, state_size_of
 from gym_dtd.envs.context import MEMORY, Context, as_times
 from gym_dtd.policies import Policy, as_policy
 
@@ -66,6 +66,11 @@ class Controller:
         count = len(self._load)
         row = self.context.rows(self._load, self._places, count, count + 1)[0]
         obs = np.r_[x / self.unit, row, np.ravel(_checks.finite("columns", columns))]
+        if (wanted := state_size_of(self.policy) or len(obs)) != len(obs):
+            raise ValueError(
+                f"The policy was trained with {wanted - size - len(row)} column(s) of your own, "
+                f"got columns={columns!r:.80}."
+            )
         return self.unit * self.limited(self.policy(obs), obs[:1])
 
     def limited(self, actions: Array, first: Array) -> Array:
@@ -81,7 +86,7 @@ class Controller:
         places = self.context.places(len(values), dates, first)
         if len(self._places) and places[0] < first:
             raise ValueError(
-                f"The controller already knows of a period at or after {np.ravel(dates)[0]}. "
+                f"The controller already knows of a period at or after {times!s:.40}. "
                 "Pass later periods only, or call reset(load, times)."
             )
         self._load = np.r_[self._load, values][-MEMORY:]

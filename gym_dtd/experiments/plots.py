@@ -1,5 +1,6 @@
 """Figures. They use no pyplot, so they need no screen and leave the user's own figures alone."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -27,6 +28,7 @@ _COLOURS = {
     "LSTD(0.5)": "#E69F00",
     "regenerative LSTD": "#CC79A7",
 }
+_BLUE, _CLOSE_UP = "#0072B2", 200
 _COMPARISONS = ("#009E73", "#E69F00", "#CC79A7")
 _THETAS = (r"$\theta_1$ (weight of $x^{3/2}$)", r"$\theta_2$ (weight of $x$)")
 
@@ -46,7 +48,6 @@ def improvement(
     *,
     title: str,
     labels: tuple[str, str, str],
-    error_bars: bool,
 ) -> Figure:
     """Draw the cost by iteration beside ``levels``, and the policy ``curves`` over x.
 
@@ -55,28 +56,86 @@ def improvement(
     figure, ((left, right),) = _grid(1, 2, (10, 4))
     figure.suptitle(title, parse_math=False)
     costs = [entry.cost for entry in result.history]
-    reach = [entry.interval.high - entry.cost for entry in result.history] if error_bars else None
-    label = "learned, with 95% interval" if error_bars else "learned"
-    left.errorbar(
-        range(len(costs)), costs, reach, fmt="o-", color="#0072B2", capsize=3, label=label
-    )
-    colours = dict(zip(dict.fromkeys([*levels, *list(curves)[1:]]), _COMPARISONS, strict=False))
-    for name, level in levels.items():
-        left.axhline(level, color=colours[name], linestyle="--", label=name)
+    reach = [entry.interval.high - entry.cost for entry in result.history]
+    label = "learned, with 95% interval"
+    left.errorbar(range(len(costs)), costs, reach, fmt="o-", color=_BLUE, capsize=3, label=label)
+    for (name, level), colour in zip(levels.items(), _COMPARISONS, strict=False):
+        left.axhline(level, color=colour, linestyle="--", label=name)
     left.set(xlabel="iteration", ylabel=labels[0])
     left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    for name, curve in curves.items():
-        style = (
-            {"color": colours[name], "linestyle": "--"} if name in colours else {"linewidth": 2.5}
-        )
-        right.plot(x, curve, label=name, **{"color": "#0072B2"} | style)
-    right.set(xlabel=labels[1], ylabel=labels[2])
-    learned = next(iter(curves.values()))
-    if learned.min() >= 0 and learned.max() > 0:
-        right.set_ylim(0, 1.4 * learned.max())
-    for axes in (left, right):
-        axes.legend(frameon=False)
+    left.legend(frameon=False)
+    order = dict.fromkeys([next(iter(curves)), *levels, *curves])
+    _policies(right, {name: (x, curves[name]) for name in order}, *labels[1:])
     return figure
+
+
+def learning(
+    steps: list[int], costs: list[float], levels: Mapping[str, float], title: str
+) -> Figure:
+    """Draw the cost of each round of learning, beside the ``levels`` that policies end at."""
+    figure, ((axes,),) = _grid(1, 1, (7, 4))
+    axes.plot(steps, costs, color="darkgrey", label="each round, with exploration")
+    for (name, level), colour in zip(levels.items(), (_BLUE, *_COMPARISONS), strict=False):
+        axes.axhline(level, color=colour, linestyle="--", label=name)
+    span = (0.8 * min(levels.values()), 1.4 * max(levels.values()) or 1)
+    axes.set(title=title, xlabel="steps", ylabel="average cost", ylim=span)
+    axes.legend(frameon=False)
+    return figure
+
+
+def workload(
+    costs: Mapping[str, float],
+    recommended: str,
+    curves: Mapping[str, tuple[Array, Array]],
+    periods: Array,
+    load: Array,
+    actions: Array,
+    *,
+    title: str,
+    action: str,
+    season: int,
+) -> Figure:
+    """Draw the held-out ``costs``, any ``curves`` of speed, and the load and actions over time."""
+    figure = Figure(figsize=(10, 8), layout="constrained")
+    top: Any = ["costs", "curves" if curves else "costs"]
+    panels = figure.subplot_mosaic([top, ["whole"] * 2, ["end"] * 2], height_ratios=[3, 2, 2])
+    figure.suptitle(title, parse_math=False)
+    names = [name for name in costs if name != "recommended"]
+    colours = [_BLUE if name == recommended else "lightgrey" for name in names]
+    labels = [f"{name}\n(recommended)" if name == recommended else name for name in names]
+    bars = panels["costs"].barh(labels, [costs[name] for name in names], color=colours)
+    panels["costs"].bar_label(bars, fmt="%.4g", padding=3)
+    panels["costs"].set(xlabel="cost on the held-out part", ylim=(len(names) - 0.5, -0.5))
+    panels["costs"].margins(x=0.12)
+    if curves:
+        _policies(panels["curves"], curves, "workload", "speed (work per period)")
+    width = min(season * math.ceil(len(load) / 150 / season), max(len(load) // 10, 1))
+    for values, colour, label in ((load, "darkgrey", "load"), (actions, _BLUE, action)):
+        means = (a[len(a) % width :].reshape(-1, width).mean(axis=1) for a in (periods, values))
+        panels["whole"].plot(*means, color=colour, label=label)
+        panels["end"].plot(periods[-_CLOSE_UP:], values[-_CLOSE_UP:], color=colour)
+    panels["whole"].set_title("The held-out part under the recommended policy", loc="left")
+    panels["whole"].set(ylabel=f"mean of {width:,} periods", ylim=(0, None))
+    panels["whole"].legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.97))
+    panels["end"].set_title("Its last periods", loc="left")
+    panels["end"].set(xlabel="period", ylabel="each period", ylim=(0, None))
+    for axes in panels.values():
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _policies(
+    axes: Any, curves: Mapping[str, tuple[Array, Array]], state: str, action: str
+) -> None:
+    """The first curve is the learned one."""
+    (name, (x, learned)), *others = curves.items()
+    axes.plot(x, learned, label=name, color=_BLUE, linewidth=2.5)
+    for (name, curve), colour in zip(others, _COMPARISONS, strict=False):
+        axes.plot(*curve, label=name, color=colour, linestyle="--")
+    axes.set(xlabel=state, ylabel=action)
+    if learned.min() >= 0 and learned.max() > 0:
+        axes.set_ylim(0, 1.4 * learned.max())
+    axes.legend(frameon=False)
 
 
 def paper_figures(outcomes: Mapping[str, Outcome]) -> dict[str, Figure]:

@@ -16,13 +16,15 @@ def speed_table(policy: Policy, max_speed: float, unit: float = 1.0) -> TablePol
     return TablePolicy(workloads, np.minimum(speeds, workloads))
 
 
-def write_csv(path: Path, table: TablePolicy, largest: float) -> None:
-    """Write the rows that cover workloads up to ``largest``. Straight lines join them."""
+def save_speeds(folder: Path, policy: Policy, cap: float, unit: float, largest: float) -> None:
+    """Write policy.npz, and policy.csv for workloads up to ten times ``largest`` units or more."""
+    table = speed_table(policy, cap, unit)
+    table.save(folder / "policy.npz")
     rows = np.column_stack([table.states, table.actions])
-    rows = rows[: np.searchsorted(table.states, largest) + 1]
+    rows = rows[: np.searchsorted(table.states, 10 * unit * max(largest, 10)) + 1]
     serves_all = rows[:, 0] == rows[:, 1]  # A stretch of such rows needs only its two ends.
     rows = rows[np.r_[True, ~(serves_all[:-2] & serves_all[1:-1] & serves_all[2:]), True]]
-    with _storage.atomic(path) as file:
+    with _storage.atomic(folder / "policy.csv") as file:
         file.write(b"workload,speed\n")
         file.writelines(
             f"{workload:.12g},{speed:.12g}\n".encode() for workload, speed in rows.tolist()

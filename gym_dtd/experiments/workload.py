@@ -1,122 +1,141 @@
-"""Learn a speed policy from a recorded workload, and judge it on a part that was held out.
+"""Fit policies to a recorded load, recommend one, and judge them all on a part that was held out.
 
-The first 70% of the periods train. Work is measured in units of their mean. The rest is replayed
-in order from an empty queue.
+The first 70% of the periods train, and work is measured in units of their mean. The recommendation
+rests on them alone: their second half is cut into folds, and each fold is replayed under a policy
+fitted to the periods before it. So that a policy which only suits one level of load shows as such,
+the folds are also replayed with their load doubled, and halved.
 """
 
-import functools
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
 
-from gym_dtd import _checks
-from gym_dtd._checks import Array, UnstableError
-from gym_dtd.agents.control.iteration import FEWEST_STEPS, Result, policy_iteration
-from gym_dtd.bases import PowerBasis
-from gym_dtd.envs.simulation import ModelSimulator
-from gym_dtd.envs.speed_scaling import SpeedScalingEnv
-from gym_dtd.policies import ConstantPolicy, LinearPolicy, Policy, SqrtPolicy
+from gym_dtd import _storage
+from gym_dtd._checks import Array
+from gym_dtd.agents.control.iteration import FEWEST_STEPS
+from gym_dtd.experiments import evidence
+from gym_dtd.experiments.controller import Controller
+from gym_dtd.experiments.recordings import MOST_RECENT, Recording, Rule
+from gym_dtd.experiments.replay import Replayed
 
-_STRETCH = 2**14
-# The paper's two features, and a square for the long bursts of real workloads.
-_BASIS = PowerBasis([2, 1.5, 1])
-
-
-class Replayed(NamedTuple):
-    """The mean cost, the longest queue, and the share of all work that was never served."""
-
-    cost: float
-    largest: float
-    unserved: float
+_FOLDS, _SHIFTS = 4, (2.0, 0.5)
+LEARNERS = ("learned", "with_context")
 
 
 class Trial(NamedTuple):
-    """A policy, and how it does on each part."""
+    """A rule fitted to the training part, its cost and largest state there, and the test."""
 
-    policy: Policy
-    training: Replayed
+    rule: Rule
+    training_cost: float
+    largest: float
     held_out: Replayed
+
+    @property
+    def cost(self) -> float:
+        """The mean cost on the held-out part."""
+        return float(self.held_out.costs.mean())
+
+
+class Saving(NamedTuple):
+    """What the recommendation saves in a held-out period, over the baseline that is best there."""
+
+    over: str
+    mean: float
+    interval: tuple[float, float]
 
 
 class Workload:
-    """The arguments are in the user's units. The attributes are in multiples of ``unit``."""
+    """A study of ``work`` (n,). ``problem`` is a kind of `Recording`, and ``settings`` its own."""
 
-    def __init__(self, work: Array, energy_weight: float, max_speed: float | None) -> None:
-        self.training_periods = 7 * len(work) // 10
-        if self.training_periods < FEWEST_STEPS:
+    def __init__(
+        self, problem: Callable[..., Recording], work: Array, times: Array | None, **settings: Any
+    ) -> None:
+        self.work, self.training_periods = work, 7 * len(work) // 10
+        fewest = max(FEWEST_STEPS, 2 * settings.get("lead_time", 0))
+        if self.training_periods < fewest:
             raise ValueError(
                 f"The trace has {len(work)} periods, too few to learn from and to test on. Use at "
-                f"least {FEWEST_STEPS * 3 // 2}: a longer trace, or a shorter --period."
+                f"least {fewest * 3 // 2}: a longer trace, or a shorter --period."
             )
-        self.unit = float(work[: self.training_periods].mean())
-        if not 0 < self.unit < np.inf:
-            raise ValueError(
-                f"The first {self.training_periods} periods have mean work {self.unit:g}, so there "
-                "is nothing to learn from. Check --column."
-            )
-        self.max_speed = np.inf
-        if max_speed is not None:
-            self.max_speed = _checks.number("--max-speed", max_speed, 0, strict=True) / self.unit
-            if self.max_speed <= 1:
-                raise UnstableError(
-                    f"The queue is unstable: work arrives at {self.unit:g} per period on average, "
-                    f"and --max-speed is {max_speed:g}. Raise it above the arrival rate."
-                )
-        self.training, self.held_out = (
-            SpeedScalingEnv(part / self.unit, energy_weight, self.max_speed)
-            for part in np.split(work, [self.training_periods])
-        )
+        self.unit = float(work[: self.training_periods].mean()) or 1.0
+        self.whole = problem(load=work / self.unit, times=times, unit=self.unit, **settings)
+        self.training = self.whole.part(0, self.training_periods)
+        self.held_out = self.whole.part(self.training_periods, None)
+        self.training.require_learnable()
+        self.trials: dict[str, Trial] = {}
+        self.validation: dict[str, evidence.Validation] = {}
 
-    @functools.cached_property
-    def baselines(self) -> dict[str, Trial]:
-        """Return the policies to beat. The constant speed is the best one on the training part."""
-        serve_all = self.try_out(LinearPolicy(-1.0))
-        speed = self._best_constant_speed(serve_all.training.largest)
-        return {
-            "serve_all": serve_all,
-            "constant_speed": self.try_out(ConstantPolicy(speed)),
-            "sqrt_policy": self.try_out(SqrtPolicy(0.5)),
-        }
+        length = min(self.training_periods // 2, MOST_RECENT) // _FOLDS
+        starts = [self.training_periods - k * length for k in range(_FOLDS, 0, -1)]
+        folds = [(self.whole.part(0, k), range(k, k + length)) for k in starts if k >= fewest]
+        self._folds = [(past.recent, span) for past, span in folds if _is_learnable(past.recent)]
 
-    def try_out(self, policy: Policy) -> Trial:
-        """Replay both parts under ``policy``."""
-        return Trial(policy, _replay(self.training, policy), _replay(self.held_out, policy))
+    def try_out(self, name: str, rule: Rule | None = None) -> None:
+        """Fit the named policy to the training part, unless ``rule`` is that fit, and replay it."""
+        rule = rule or getattr(self.training, name)
+        training = self.training.replay(rule)
+        held_out = self.whole.replay(rule, range(self.training_periods, len(self.work)))
+        self.trials[name] = Trial(rule, training.costs.mean(), training.first.max(), held_out)
 
-    def learn(self, iterations: int, callback: Callable[[Result], object]) -> Result:
-        """Run policy iteration on the training part, from the better of two baselines."""
-        # Not from the constant speed, which would stay as it is when the load grows.
-        starts = self.baselines["serve_all"], self.baselines["sqrt_policy"]
-        start = min(starts, key=lambda trial: trial.training.cost).policy
-        return policy_iteration(
-            self.training,
-            start,
-            _BASIS,
-            iterations=iterations,
-            steps=self.training_periods,
-            callback=callback,
-        )
+    def validate(self, name: str) -> None:
+        """Replay the folds in order, as if the named policy were fitted anew before each."""
+        if self._folds:
+            rules = [getattr(past, name) for past, _ in self._folds]
+            costs, *shifted = (self._in_folds(rules, shift) for shift in (1.0, *_SHIFTS))
+            self.validation[name] = evidence.Validation(costs, np.mean(shifted, axis=(1, 2)))
 
-    def _best_constant_speed(self, fastest: float) -> float:
-        def cost(log_speed: float) -> float:
-            return _replay(self.training, ConstantPolicy(np.exp(log_speed))).cost
+    def _in_folds(self, rules: list[Rule], shift: float) -> Array:
+        """Return the costs (folds, periods), with the load in the folds multiplied by ``shift``."""
+        load, first = self.training.load.copy(), self._folds[0][1].start
+        load[first:] *= shift
+        recording, costs, state = dataclasses.replace(self.training, load=load), [], None
+        for rule, (_, span) in zip(rules, self._folds, strict=True):
+            replayed = recording.replay(rule, span, state)
+            costs.append(replayed.costs)
+            state = replayed.final_state
+        return np.array(costs)
 
-        # A speed below the mean leaves work undone, and all above the largest arrival are alike.
-        grid = np.linspace(0, np.log(min(fastest, self.max_speed)), 12)
-        best = int(np.argmin([cost(point) for point in grid]))
-        bounds = sorted(grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]])
-        found = scipy.optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-4})
-        return float(np.exp(found.x))
+    @property
+    def recommended(self) -> str:
+        """The name of the policy that the folds support. With no folds, the best baseline."""
+        baselines = self.whole.baselines
+        if not self.validation:
+            return min(baselines, key=lambda name: self.trials[name].training_cost)
+        return evidence.choose(self.validation, baselines)
+
+    def saving(self) -> Saving:
+        """Compare the recommendation with the best baseline, on the held-out part."""
+        best = min(self.whole.baselines, key=lambda name: self.trials[name].cost)
+        savings = self.trials[best].held_out.costs - self.trials[self.recommended].held_out.costs
+        return Saving(best, float(savings.mean()), evidence.interval(savings))
+
+    def controller(self, reading: dict[str, str] | None = None) -> Controller:
+        """Return the recommendation in the file's units, ready for the period after the last."""
+        rule = self.trials[self.recommended].rule
+        controller = Controller(*rule, unit=self.unit, reading=reading, **self.whole.limits)
+        controller.reset(self.work, self.whole.times)
+        return controller
+
+    def actions(self) -> Array:
+        """Return the recommendation's actions on the held-out part, in the file's units."""
+        replayed = self.trials[self.recommended].held_out
+        return self.unit * self.controller().limited(replayed.actions, replayed.first)
+
+    def write_replay(self, path: Path) -> None:
+        """Write a row for each held-out period under the recommendation."""
+        periods = np.arange(self.training_periods, len(self.work))
+        costs = self.trials[self.recommended].held_out.costs
+        rows = np.column_stack([periods, self.work[periods], self.actions(), costs])
+        with _storage.atomic(path) as file:
+            np.savetxt(file, rows, "%.15g", ",", header="period,work,action,cost", comments="")
 
 
-def _replay(env: SpeedScalingEnv, policy: Policy) -> Replayed:
-    """Follow ``policy`` through one pass of a recording."""
-    simulator, periods = ModelSimulator(env.model, [0]), env.model.noise.length
-    assert periods
-    total = largest = 0.0
-    for start in range(0, periods, _STRETCH):
-        states, _, info = simulator.advance(policy, min(_STRETCH, periods - start))
-        total, largest = total + float(info["cost"].sum()), max(largest, float(states.max()))
-    arrived = periods * env.model.noise.mean
-    return Replayed(total / periods, largest, simulator.state[0, 0] / (arrived or 1))
+def _is_learnable(recording: Recording) -> bool:
+    try:
+        recording.require_learnable()
+    except ValueError:
+        return False
+    return True

@@ -1,6 +1,5 @@
 import json
 import re
-import sys
 from pathlib import Path
 
 import matplotlib.image
@@ -9,36 +8,17 @@ import pytest
 from oracles import assert_within
 
 import gym_dtd
-from gym_dtd import cli
 from gym_dtd.agents.control import iteration
+from gym_dtd.experiments.recordings import Queue
 
 TRACES = Path(__file__).parents[3] / "shared" / "traces"
-WORK = np.random.default_rng(0).exponential(500, 600).round()
+WORK = np.random.default_rng(0).exponential(500, 600).round()  # As in load.csv.
 
 
 @pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    """Run the command, and return its exit code, standard output and standard error."""
-    monkeypatch.chdir(tmp_path)
-    Path("load.csv").write_text("work\n" + "\n".join(f"{work:.0f}" for work in WORK))
-
-    def run(line, *more):
-        monkeypatch.setattr(sys, "argv", ["gym-dtd", *line.split(), *map(str, more)])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
-def result(run):
-    def result(line, *more):
-        code, out, _ = run(f"{line} --json", *more)
-        assert code == 0
-        return json.loads(out)
-
-    return result
+def no_network(monkeypatch):
+    """Spare the time of a learner whose result the test does not read."""
+    monkeypatch.setattr(Queue, "with_context", property(lambda queue: queue.learned))
 
 
 def replay(work, speed, weight):
@@ -121,15 +101,16 @@ def test_improve_on_a_trace_reports_what_its_table_achieves(run, result):
         ("Twitter_volume_GOOG", "", 8.224, 8.124, 8.260, 8.068),
     ],
 )
+@pytest.mark.usefixtures("no_network")
 def test_real_traces(result, name, flags, serve_all, constant, sqrt, tuned):
-    costs = result(f"improve --energy-weight 10 {flags}", "--trace", TRACES / f"{name}.csv")[
-        "held_out"
-    ]
+    line = f"improve --energy-weight 10 {flags}"
+    costs = result(line, "--trace", TRACES / f"{name}.csv")["held_out"]
     assert (costs["serve_all"], costs["sqrt_policy"]) == pytest.approx((serve_all, sqrt), abs=1e-3)
     assert costs["constant_speed"] == pytest.approx(constant, abs=0.003)
     assert costs["learned"] == pytest.approx(tuned, rel=0.01)
 
 
+@pytest.mark.usefixtures("no_network")
 def test_the_learned_policy_is_no_worse_than_serving_all(result):
     rng = np.random.default_rng(0)  # Slow swings of load, where waiting saves next to nothing.
     np.save("swings.npy", rng.poisson(np.repeat(rng.exponential(20, 100), 100)))
@@ -137,6 +118,7 @@ def test_the_learned_policy_is_no_worse_than_serving_all(result):
     assert costs["learned"] <= costs["serve_all"] < costs["sqrt_policy"]
 
 
+@pytest.mark.usefixtures("no_network")
 def test_work_left_unserved_is_noted(result):
     Path("rising.csv").write_text("\n".join(map(str, [*WORK[:70], *(9 * WORK[:30])])))
     assert "unserved" in result("improve --trace rising.csv --max-speed 900")["notes"][-1]
@@ -153,19 +135,14 @@ def test_text_from_the_file_stays_text(run):
 @pytest.mark.parametrize("flags", ["", "--trace load.csv"])
 def test_an_interrupt_keeps_the_best_policy_so_far(run, result, monkeypatch, flags):
     result(f"improve {flags} --iterations 1 --out whole")
-    real = iteration.improvement_rule
+    real = iteration.Result
 
-    def interrupts_second(env):
-        rules = [real(env)]
+    def interrupts_second(history):
+        if len(history) > 2:
+            raise KeyboardInterrupt
+        return real(history)
 
-        def improve(evaluation):
-            if not rules:
-                raise KeyboardInterrupt
-            return rules.pop()(evaluation)
-
-        return improve
-
-    monkeypatch.setattr(iteration, "improvement_rule", interrupts_second)
+    monkeypatch.setattr(iteration, "Result", interrupts_second)
     code, out, _ = run(f"improve {flags} --out cut --json")
     assert code == 130 and json.loads(out)["interrupted"]
     assert Path("cut/policy.csv").read_text() == Path("whole/policy.csv").read_text()
@@ -204,6 +181,13 @@ def test_reproduce_resumes(run, result):
         ("improve --trace load.csv --energy-weight nan", "nan"),
         ("improve --trace short.csv", "3 periods"),
         ("improve --trace idle.csv", "mean work 0"),
+        ("improve --trace load.csv --env linear", "--env linear does not apply"),
+        ("improve --trace load.csv --penalty 9", "--penalty applies only to --env lost-sales"),
+        ("improve --trace load.csv --env lost-sales --max-speed 9", "--max-speed does not apply"),
+        ("improve --trace load.csv --env lost-sales --holding -1", "holding must be"),
+        ("improve --trace load.csv --env lost-sales --lead-time 300", "600 periods, too few"),
+        ("evaluate --env lost-sales", "only to gym-dtd improve"),
+        ("act --controller load.csv --state 1", "not a whole gym_dtd file"),
         ("improve --column work", "only with --trace"),
         ("improve --out load.csv", "Choose another --out"),
         ("improve --steps 1000000000000", "GiB"),
