@@ -86,7 +86,7 @@ def cost_of(policy):
 def test_environments(make):
     env = g.model_env(make(), render_mode="rgb_array")
     check_env(env)
-    g.check_derivatives(env, steps=20)
+    g.check_derivatives(make(), steps=20)
     envs = g.model_env(make(), num_envs=3, max_episode_steps=2)
     envs.reset(seed=0)
     _, reward, _, _, info = envs.step(np.array([[2.0], [9.0], [20.0]]))

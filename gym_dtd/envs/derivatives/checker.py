@@ -25,6 +25,7 @@ from gym_dtd.envs.derivatives.differences import (
 from gym_dtd.envs.derivatives.finite_differences import FiniteDifferences, without_derivatives
 from gym_dtd.envs.derivatives.probe import Probe
 from gym_dtd.envs.derivatives.sandbox import explore
+from gym_dtd.envs.model import Model
 from gym_dtd.envs.simulation import as_env
 from gym_dtd.policies import Policy, as_policy
 
@@ -34,7 +35,7 @@ _NEGLIGIBLE_IN_SI = 1e-6
 
 
 def check_derivatives(
-    target: gym.Env[Any, Any] | str | Basis | Policy,
+    target: gym.Env[Any, Any] | Model | str | Basis | Policy,
     *,
     states: ArrayLike | None = None,
     policy: Policy | None = None,
@@ -52,18 +53,18 @@ def check_derivatives(
     unchecked, it raises too.
 
     Args:
-        target: an environment or its id, a basis, or a policy.
+        target: an environment, its id, a model, a basis, or a policy.
         states: where to check a basis or a policy, (N, ℓ). By default, sizes from 0.1 to 10.
         policy: steers an environment to the states that matter. By default actions are random.
         steps: the number of points.
         tolerance: the relative error allowed, beyond that of the differences.
-        get_state, set_state, observe: as for :class:`FiniteDifferences`.
+        get_state, set_state, observe: as for `FiniteDifferences`.
 
     >>> check_derivatives("gym_dtd/SpeedScaling-v0", steps=20)
     """
     steps, rng = _checks.count("steps", steps), np.random.default_rng(seed)
     tolerance = _checks.number("tolerance", tolerance, 0, 1, strict=True)
-    if isinstance(target, gym.Env | gym.vector.VectorEnv | str):
+    if isinstance(target, gym.Env | gym.vector.VectorEnv | Model | str):
         if states is not None:
             raise ValueError("states is for a basis or a policy. For an environment, pass policy.")
         env = as_env(target)
