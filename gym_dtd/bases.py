@@ -23,7 +23,7 @@ _SAFE_MAGNITUDE = MAX_MAGNITUDE * 1e-10
 
 
 class Basis(Part):
-    """The base class. For your own features, use :class:`FunctionBasis`."""
+    """The base class. For your own features, use `FunctionBasis`."""
 
     # Features and gradients are sure to be finite while every coordinate lies in this range.
     safe_range = (math.inf, -math.inf)
@@ -217,7 +217,7 @@ class FourierBasis(_CosineBasis):
     """``ψ_k(x) = cos(π kᵀ(x − low) / (high − low))`` for all k in {0, …, order}^ℓ.
 
     Every feature's slope across a face of the box is zero there, so make the box wider than the
-    states, or add a :class:`PolynomialBasis`.
+    states, or add a `PolynomialBasis`.
     """
 
     def __init__(self, low: ArrayLike, high: ArrayLike, order: int) -> None:

@@ -21,7 +21,7 @@ from gym_dtd.network import Network
 
 
 class Policy(Part):
-    """The base class. For your own rule, use :class:`FunctionPolicy`."""
+    """The base class. For your own rule, use `FunctionPolicy`."""
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return the action f(x), of shape (…, m)."""

@@ -40,11 +40,13 @@ class ClosedLoop(gym.Wrapper[Array, Array, Array, Array], RecordConstructorArgs)
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Reset the environment."""
         obs, info = self.env.reset(seed=seed, options=options)
         self.last_obs = np.array(obs)
         return obs, info
 
     def step(self, action: Array) -> tuple[Array, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Take one step with the policy's action plus ``action``."""
         if self.last_obs is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
         offset = np.atleast_1d(_checks.finite("action", action))

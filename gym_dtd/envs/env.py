@@ -33,6 +33,7 @@ class ModelEnv(gym.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start an episode, at ``options["state"]`` if that is given."""
         super().reset(seed=seed)
         self.state = self.model.initial_states(self.np_random, 1, options)[0]
         if seed is not None:
@@ -40,6 +41,7 @@ class ModelEnv(gym.Env[Array, Array]):
         return self.state.copy(), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Take one step. Its ``info`` holds the cost and the four derivatives."""
         model, state = self.model, np.asarray(self.state, np.float64)
         if type(action) is not np.ndarray or action.dtype != np.float64 or not action.ndim:
             action = np.atleast_1d(_checks.floats("action", action))
@@ -77,4 +79,5 @@ class ModelEnv(gym.Env[Array, Array]):
         return self.model.cost(_checks.floats("x", x), _checks.floats("u", u))
 
     def render(self) -> Any:
+        """Return a picture of the state, (height, width, 3), or ``None`` with no render mode."""
         return rendering.draw(self.model, self.state) if self.render_mode else None

@@ -24,7 +24,7 @@ from gym_dtd.policies import ConstantPolicy, LinearPolicy, Policy
 
 
 class LinearModel(CompiledModel):
-    """See :class:`LinearEnv`."""
+    """See `LinearEnv`."""
 
     lifts_time_limit, has_noisy_cost = True, False
 
@@ -198,7 +198,7 @@ class LinearEnv(ModelEnv):
         ``xᵀq x + uᵀr u``. The reward is its negative.
     Episode end:
         It never terminates. ``gym.make`` truncates after 1,000 steps.
-    Arguments:
+    Keywords:
         ``a``, ``b``, ``q``, ``r`` and ``noise_std`` are matrices, or numbers that multiply the
         identity. ``max_action`` defaults to 100, times the largest ``noise_std`` if that is over 1.
     """

@@ -15,7 +15,7 @@ from gym_dtd.envs.vector import vectorised
 
 
 class LostSalesModel(CompiledModel):
-    """See :class:`LostSalesEnv`."""
+    """See `LostSalesEnv`."""
 
     lifts_time_limit = True
 
@@ -77,7 +77,7 @@ class LostSalesEnv(ModelEnv):
         derivatives are those from the right.
     Episode end:
         It never terminates. ``gym.make`` truncates after 1,000 steps.
-    Arguments:
+    Keywords:
         ``demand`` is ``"poisson"`` (of mean 5), a frozen SciPy distribution, or an array to
         replay. ``max_order`` defaults to four times the mean demand.
     """

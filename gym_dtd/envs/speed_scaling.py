@@ -30,7 +30,7 @@ _TOLERANCE = 1e-5
 
 
 class SpeedScalingModel(CompiledModel):
-    """See :class:`SpeedScalingEnv`."""
+    """See `SpeedScalingEnv`."""
 
     lifts_time_limit, has_noisy_cost = True, False
 
@@ -237,7 +237,7 @@ class SpeedScalingEnv(ModelEnv):
         ``x + energy_weight · u²/2``. The reward is its negative.
     Episode end:
         It never terminates. ``gym.make`` truncates after 1,000 steps.
-    Arguments:
+    Keywords:
         ``arrivals`` is ``"exponential"`` or ``"geometric"`` (both of mean 1), a frozen SciPy
         distribution, or an array to replay. ``max_speed=None`` lifts the cap.
     """

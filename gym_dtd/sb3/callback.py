@@ -26,7 +26,7 @@ _MOST_LOGGED = 32
 class CriticCallback(BaseCallback):
     """Trains ``critic`` beside PPO, A2C, SAC, TD3 or GradAC, and changes nothing in their training.
 
-    The critic evaluates the policy as it behaves, exploration included. So a :class:`GradLSTD`
+    The critic evaluates the policy as it behaves, exploration included. So a `GradLSTD`
     gets the Jacobian of each action that was drawn: ``TorchPolicy(model).jacobian(obs, action)``.
     One that has a ``policy`` keeps it, and that must be the model's deterministic policy.
 
@@ -95,7 +95,7 @@ class CriticCallback(BaseCallback):
         critic.fit_transitions(steps)
 
     def _closed(self, steps: Transitions, random: Any) -> Transitions:
-        """Return the steps as a :class:`ClosedLoop` would give them, with zero action."""
+        """Return the steps as a `ClosedLoop` would give them, with zero action."""
         slopes = self._policy.jacobian(steps.obs, steps.action)
         slopes[random] = 0  # Actions drawn at random do not depend on the state.
         derivatives = closed_loop_info(steps.derivatives, slopes)

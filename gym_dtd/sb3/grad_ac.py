@@ -190,6 +190,7 @@ class GradAC(BaseAlgorithm):
         self.logger.dump(step=self.num_timesteps)
 
     def set_random_seed(self, seed: int | None = None) -> None:
+        """Seed the environment, the global generators and the exploration."""
         super().set_random_seed(seed)
         if seed is not None and hasattr(self, "_trainer"):
             self._trainer.rng = _generator(seed)

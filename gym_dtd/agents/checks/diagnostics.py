@@ -35,7 +35,7 @@ _SIGNIFICANCE, _SMALLEST_GAP = 1e-4, 0.03
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """What :func:`diagnose` found. Print it for a report.
+    """What `diagnose` found. Print it for a report.
 
     Attributes:
         steps: the number of transitions examined.
@@ -87,7 +87,7 @@ def diagnose(
     steps: int = 20_000,
     seed: int | None = 0,
 ) -> Diagnosis:
-    """Test the assumptions behind a fitted :class:`GradLSTD`. The critic does not change.
+    """Test the assumptions behind a fitted `GradLSTD`. The critic does not change.
 
     ``source`` is an environment or its id, in which the critic's policy runs for ``steps`` steps
     from ``reset(seed=seed)``. Or it is transitions under that policy, as ``fit`` takes them.

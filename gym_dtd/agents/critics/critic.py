@@ -39,7 +39,7 @@ class Critic(ValueEstimate):
     function of average cost, with mean zero; or, once an episode has terminated, the total cost
     until termination.
 
-    Arguments that all critics take:
+    Args:
         basis: ψ.
         policy: the policy that chooses the actions, without its exploration noise.
         gamma: the discount γ, in [0, 1].

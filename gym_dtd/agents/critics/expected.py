@@ -26,7 +26,7 @@ _FEATURES_AT_A_TIME = 600  # Each is needed at every node.
 
 
 class ExpectedGradLSTD(GradLSTD):
-    """∇-LSTD(0) that takes the next state from the model of ``env``. See :class:`Critic`.
+    """∇-LSTD(0) that takes the next state from the model of ``env``. See `Critic`.
 
     The steps must come from that same problem, and a warning says if they clearly do not. A step
     costs as much as the noise has quadrature nodes. Noise with none is sampled.
@@ -53,7 +53,7 @@ class ExpectedGradLSTD(GradLSTD):
         self._env = recipe_for(env)
 
     def update(self, *step: Any, **keywords: Any) -> None:
-        """Learn from one step, as :meth:`Critic.update` does."""
+        """Learn from one step, as `Critic.update` does."""
         super().update(*step, **keywords)
         if not self._is_deferrable():  # The policy is needed again, and it may change.
             self._flush()

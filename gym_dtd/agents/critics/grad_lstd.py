@@ -2,7 +2,7 @@
 
 Differentiating the Bellman equation along a path, with the noise held fixed, gives
 ``∇h(x) = g + γ E[Aᵀ ∇h(x')]``. With ``∇h = ∇ψ θ``, the critic solves the Galerkin equation
-``E[ζᵀ (g + γ Aᵀ ∇ψ' θ − ∇ψ θ)] = 0`` by the recursion in :mod:`gym_dtd.agents.critics.recursion`.
+``E[ζᵀ (g + γ Aᵀ ∇ψ' θ − ∇ψ θ)] = 0`` by the recursion in `gym_dtd.agents.critics.recursion`.
 """
 
 import warnings
@@ -28,9 +28,9 @@ from gym_dtd.policies import CompiledPolicy, Policy
 
 
 class GradLSTD(Critic):
-    """The paper's Algorithm 4, or with ``gram=True`` its Algorithm 2. See :class:`Critic`.
+    """The paper's Algorithm 4, or with ``gram=True`` its Algorithm 2. See `Critic`.
 
-    With ``policy=None`` the action must be constant, as it is on a :class:`ClosedLoop`.
+    With ``policy=None`` the action must be constant, as it is on a `ClosedLoop`.
     """
 
     needs_derivatives = True

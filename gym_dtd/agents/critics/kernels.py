@@ -1,4 +1,4 @@
-"""The recursion compiled: :func:`~gym_dtd.agents.critics.recursion.equations` as index loops.
+"""The recursion compiled: `gym_dtd.agents.critics.recursion.equations` as index loops.
 
 They also keep the other rows of ``Sums``, and restart a trace that explodes.
 """

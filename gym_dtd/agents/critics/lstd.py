@@ -22,7 +22,7 @@ from gym_dtd.policies import Policy
 
 
 class LSTD(Critic):
-    """The paper's Algorithm 3, or 5 with ``gamma=1``, or 1 with ``gram=True``. See :class:`Critic`.
+    """The paper's Algorithm 3, or 5 with ``gamma=1``, or 1 with ``gram=True``. See `Critic`.
 
     With ``gamma < 1`` there is no κ, so the basis should hold a constant. With ``gamma = 1``, keep
     ``lam`` below 1 unless episodes terminate: otherwise θ does not converge.
@@ -51,7 +51,7 @@ class LSTD(Critic):
 class RegenerativeLSTD(Critic):
     """LSTD(λ) whose trace restarts after each visit to ``regeneration_state``.
 
-    With ``gamma=1`` and ``lam=1`` it is the paper's Algorithm 6. See :class:`Critic`.
+    With ``gamma=1`` and ``lam=1`` it is the paper's Algorithm 6. See `Critic`.
     """
 
     def __init__(

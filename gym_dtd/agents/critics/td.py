@@ -24,7 +24,7 @@ _COST, _SQUARED_NORM, _TERMINATED = -3, -2, -1
 
 
 class TD(Critic):
-    """TD(λ). For average cost, c and ψ are centred on their running means. See :class:`Critic`.
+    """TD(λ). For average cost, c and ψ are centred on their running means. See `Critic`.
 
     ``step_size`` is a constant, or a function that maps an array of step numbers t ≥ 1 to α_t. By
     default ``α_t = 0.1 (1 − γλ + 0.01) / ((1 + t/1000)^0.7 · mean ‖ψ‖²)``.

@@ -76,7 +76,7 @@ def autodiff_env(
 
 
 class AutodiffModel(Model):
-    """A model whose transition is the user's. See :func:`autodiff_env`."""
+    """A model whose transition is the user's. See `autodiff_env`."""
 
     _batches_to_verify = 0  # The user's functions see one transition.
 
