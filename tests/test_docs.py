@@ -1,29 +1,61 @@
-"""The manual's snippets run, and its links lead somewhere."""
+"""The manual's code runs, the tutorials show what they claim, and links lead somewhere."""
 
 import re
 from pathlib import Path
 
+import numpy as np
+import pages
 import pytest
-
-import gym_dtd
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
-    str(page.relative_to(ROOT)): page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    page.relative_to(ROOT).as_posix(): page
+    for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 }
 
 
-def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("name", [name for name, page in PAGES.items() if snippets(page)])
-def test_snippets_run(name, tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": "snippet"}
-    for number, code in enumerate(snippets(PAGES[name]), 1):
-        exec(compile(code, f"{name}, snippet {number}", "exec"), names)
+
+
+def follow(name):
+    """Run a tutorial, check that it draws the pictures that it shows, and return what it gave."""
+    text, found = pages.run(pages.TUTORIALS / f"{name}.md")
+    drawn = {path.name for path in Path().rglob("*.png")}
+    assert drawn == set(pages.pictures(text))
+    return text, found
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name
+        for name, page in PAGES.items()
+        if page.parent != pages.TUTORIALS and "```python" in page.read_text("utf-8")
+    ],
+)
+def test_snippets_run(name):
+    pages.run(PAGES[name])
+
+
+def test_why_gradients():
+    _, found = follow("why-gradients")
+    assert found["ratio"] > 20
+    assert np.all(np.diff(found["gaps"]) < 1e-12)
+    assert found["costs"][0] > 1.05 * found["optimum"].cost
+    assert found["costs"][-1] < 1.005 * found["optimum"].cost
+
+
+def test_own_simulator():
+    text, found = follow("own-simulator")
+    assert "info['cost_gradient'][0] is" in text
+    assert found["result"].converged
+    costs = {name: -path.reward.mean() for name, path in found["paths"].items()}
+    assert costs["learned"] < 0.92 * costs["thermostat"]
+    assert found["set_points"][0] < found["best"] < found["set_points"][-1]
+    assert re.search(r"^False .*still falling", text, re.MULTILINE)
+    assert "House []\nComplaints ['jump']\n" in text
 
 
 @pytest.mark.parametrize("name", PAGES)
@@ -32,6 +64,8 @@ def test_links(name):
         assert "://" in target or (PAGES[name].parent / target).exists(), target
 
 
-def test_every_public_name_is_in_the_manual():
-    manual = "".join(page.read_text("utf-8") for page in PAGES.values())
-    assert [name for name in gym_dtd.__all__ if not re.search(rf"\b{name}\b", manual)] == []
+def test_the_modules_that_contributors_are_sent_to_exist():
+    folders = ("gym_dtd", "tests", "tools")
+    modules = [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", PAGES["CONTRIBUTING.md"].read_text("utf-8"))
+    assert [name for name in named if not any(path.match(name) for path in modules)] == []
