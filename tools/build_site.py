@@ -22,8 +22,9 @@ FORMULA = re.compile(r"^```math\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 def mathml(match: re.Match[str]) -> str:
-    """Return a block of TeX as MathML, with one displayed formula for each row."""
-    markup = "".join(convert(row, display="block") for row in match[1].split(r"\\"))
+    """Return a block of TeX as MathML. Its symbols may be Unicode, which reads better as text."""
+    markup = convert(match[1].replace("'", "′"), display="block")
+    markup = re.sub("<mi>([−←≈·])</mi>", r"<mo>\1</mo>", markup)
     if unknown := re.search(r"\\\w+", markup):
         sys.exit(f"{unknown[0]} is not known, in the formula\n{match[1]}")
     return f'<div class="formula">{markup}</div>'

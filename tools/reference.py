@@ -25,9 +25,10 @@ TOPICS = {
     "Bases": ("bases",),
     "Stable-Baselines3": ("sb3",),
 }
-# Users meet these without importing them, though no signature names them.
+# Users meet these without importing them, though no public function returns them.
 MET_INDIRECTLY = (
     "agents.control.optimize.Round",
+    "agents.critics.solution.Interval",
     "policies.NeuralPolicy",
     "envs.linear.LinearEnv",
     "envs.speed_scaling.SpeedScalingEnv",
@@ -35,9 +36,12 @@ MET_INDIRECTLY = (
 )
 # Methods by which the package's own parts call each other.
 INTERNAL = {"compiled", "empty_info", "fit_transitions", "limited", "of", "open_sums", "solved"}
-INTERNAL |= {"step_once", "with_gradients"}
+INTERNAL |= {"is_at_end_of_recording", "step_once", "with_gradients"}
 
 DOCTEST = re.compile(r"^>>> .*(\n.+)*", re.MULTILINE)
+ENV_SECTION = re.compile(
+    r"^(Dynamics|Observation|Action|Cost|Episode end|Keywords):\n +", re.MULTILINE
+)
 SHARED_LINE = re.compile(r"^    \w+(, \w+)+:", re.MULTILINE)
 CODE_OR_NAME = re.compile(
     r"^ *```.*?^ *```|^#[^\n]*|\[[^\]\n]*\][(\[]"  # Fences, headings and links stay as they are.
@@ -68,15 +72,17 @@ def _is_ours(path: str) -> bool:
 
 
 def _returned_by(each: Any) -> Iterator[str]:
-    if each.is_function:
-        annotations = [each.returns]
-    else:
-        is_record = "dataclass" in each.labels or "NamedTuple" in map(str, each.bases)
-        annotations = [field.annotation for field in each.attributes.values() if is_record]
-    for annotation in annotations:
+    returns = [each.returns] if each.is_function else []
+    for annotation in returns + [field.annotation for field in _fields(each)]:
         if isinstance(annotation, griffe.Expr):
             names = annotation.iterate(flat=True)
             yield from (n.canonical_path for n in names if isinstance(n, griffe.ExprName))
+
+
+def _fields(each: Any) -> list[Any]:
+    if each.is_class and ("dataclass" in each.labels or "NamedTuple" in map(str, each.bases)):
+        return [field for field in each.attributes.values() if "property" not in field.labels]
+    return []
 
 
 def members(each: Any) -> dict[str, Any]:
@@ -115,15 +121,20 @@ def page(title: str) -> str:
     """Return the Markdown from which mkdocstrings makes one page."""
     chosen = [each for each in objects().values() if topic(each) == title]
     text = f"# {title}\n"
-    for each in sorted(chosen, key=lambda each: (each.path.count("."), each.is_class)):
-        is_imported = each.is_alias
+    for each in sorted(chosen, key=_place):
+        fields = [] if "Attributes:" in each.docstring.value else _fields(each)
         options = {
-            "members": list(members(each)),
+            "members": [*(field.name for field in fields), *members(each)],
             "inherited_members": True,
-            "show_root_full_path": is_imported,
+            "show_root_full_path": each.is_alias,  # Only those are to be imported.
         }
         text += f"\n::: {each.path}\n    options: {options}\n"
     return text
+
+
+def _place(each: Any) -> tuple[bool, int, str]:
+    """Functions come first, then classes after their bases, and last what is not imported."""
+    return not each.is_alias, 1 + len(each.mro()) if each.is_class else 0, each.name
 
 
 def link_names(text: str) -> str:
@@ -143,6 +154,7 @@ class Docstrings(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
             text = DOCTEST.sub(r"```pycon\n\g<0>\n```", obj.docstring.value)
+            text = ENV_SECTION.sub(r"\n**\1:** ", text)
             # After a plain space, the second name would be read as the type of the first.
             text = SHARED_LINE.sub(lambda names: names[0].replace(", ", ",\xa0"), text)
             obj.docstring.value = link_names(text)

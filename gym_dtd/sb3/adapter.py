@@ -28,11 +28,11 @@ class TorchPolicy(Policy):
     """``f(x)`` and its Jacobian by autograd. It follows the weights as they change.
 
     ``module`` is one of:
-        a torch module that maps states (N, ℓ) to actions (N, m);
-        an SB3 policy, for which f is the deterministic action, squashed or clipped as in
-            ``predict``;
-        an SB3 model, which is its policy after its ``VecNormalize``, if it has one. So x is always
-            the environment's own observation.
+
+    - a torch module that maps states (N, ℓ) to actions (N, m);
+    - an SB3 policy, for which f is the deterministic action, squashed or clipped as in ``predict``;
+    - an SB3 model, which is its policy after its ``VecNormalize``, if it has one. So x is always
+      the environment's own observation.
 
     >>> ramp = TorchPolicy(th.nn.Hardtanh(0.0, 2.0))
     >>> ramp([[1.5], [3.0]]).ravel(), ramp.jacobian([[1.5], [3.0]]).ravel()
