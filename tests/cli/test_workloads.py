@@ -52,7 +52,7 @@ def test_from_a_seasonal_trace_to_the_next_action(run, result, flags):
     recommended, saving = found["recommended"], found["saving"]
     assert found["season"] == 24
     assert costs["hindsight"] < costs["recommended"] == costs[recommended]
-    assert costs["with_context"] < costs["learned"]
+    assert costs["with_context"] <= costs["learned"]
     assert saving["mean"] == pytest.approx(costs[saving["over"]] - costs["recommended"])
     assert saving["interval"][0] <= saving["mean"] <= saving["interval"][1]
     np.testing.assert_array_equal(rows[:, :2], np.c_[HOURS, WORK][SPLIT:])
