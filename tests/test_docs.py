@@ -1,5 +1,6 @@
 """The manual's code runs, the tutorials show what they claim, and links lead somewhere."""
 
+import json
 import re
 from pathlib import Path
 
@@ -56,6 +57,15 @@ def test_own_simulator():
     assert found["set_points"][0] < found["best"] < found["set_points"][-1]
     assert re.search(r"^False .*still falling", text, re.MULTILINE)
     assert "House []\nComplaints ['jump']\n" in text
+
+
+def test_own_data():
+    text, found = follow("own-data")
+    summary = json.loads(Path("out/improve.json").read_text("utf-8"))
+    assert summary["season"] == 7
+    assert summary["held_out"]["recommended"] < 0.5 * summary["held_out"]["base_stock"]
+    printed = re.search(r"^```text\n([\d.]+)\n```", text, re.MULTILINE)[1]
+    assert round(float(printed)) == found["orders"]["Thu"] == max(found["orders"].values())
 
 
 @pytest.mark.parametrize("name", PAGES)

@@ -72,4 +72,6 @@ if __name__ == "__main__":
             sys.exit(f"Add {page.relative_to(PAGES)} to nav in zensical.toml.")
     command = [sys.executable, "-m", "zensical", "build", "--strict", "--clean"]
     environment = os.environ | {"PYTHONPATH": str(ROOT / "tools")}
-    sys.exit(subprocess.run(command, cwd=ROOT, env=environment).returncode)
+    build = subprocess.run(command, cwd=ROOT, env=environment, stderr=subprocess.PIPE)
+    sys.stderr.buffer.write(build.stderr)
+    sys.exit(build.returncode or b"griffe:" in build.stderr)  # --strict passes a garbled docstring.
