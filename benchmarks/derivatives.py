@@ -16,11 +16,11 @@ TASKS = [
     for name, spec in gym.registry.items()
     if spec.version == 5 and "mujoco" in str(spec.entry_point)
 ]
-STEPS, BLOCK = 120, 20
+STEPS, BLOCK, WARM_UP = 500, 20, 60
 
 
 def step_times(name):
-    """Return the median CPU seconds of a plain step, and with each source, on the same path."""
+    """Return the mean CPU seconds of a plain step, and with each source, on the same path."""
     envs = gym.make(name), MujocoDerivatives(gym.make(name)), FiniteDifferences(gym.make(name))
     envs[0].action_space.seed(0)
     times = [[] for _ in envs]
@@ -32,8 +32,8 @@ def step_times(name):
                 start = time.process_time()
                 info = env.step(action)[-1]
                 spent.append(time.process_time() - start)
-    # In the first steps, the wrappers also watch the global generators.
-    return np.median(np.array(times)[:, STEPS // 2 :], axis=1), len(info.get("hidden_state", ()))
+    # In the first steps, the wrappers survey the task and watch the global generators.
+    return np.array(times)[:, WARM_UP:].mean(axis=1), len(info.get("hidden_state", ()))
 
 
 def main():

@@ -20,16 +20,14 @@ from gym_dtd.envs.derivatives.probe import Probe, Trials
 from gym_dtd.envs.derivatives.snapshot import Apparatus
 
 _STEPS_OF_CALIBRATION, _STEPS_WITHOUT_EFFECT = 3, 100
-# How often to test that what seemed not to matter still does not. A prime, so as to reach every
-# phase of an episode.
-STEPS_BETWEEN_TESTS = 11
-_REMEDY = "Add it to the observation, or pass full_state=True."
 
 
 class Differentiator(Apparatus):
     """Central differences, which go round kinks and adapt to the precision of the environment."""
 
-    steps_between_confirmations = 1
+    # How often to test that what seemed not to matter still does not, and that the real step is
+    # the one that was measured. A prime reaches every phase of an episode.
+    steps_between_tests, steps_between_confirmations = 11, 1
 
     def __init__(self, probe: Probe) -> None:
         self.probe, self.scales, self.rng = probe, Scales(), np.random.default_rng(0)
@@ -42,13 +40,13 @@ class Differentiator(Apparatus):
         self.steps += 1
         with probe.trials() as trials:
             point = np.concatenate((trials.state, action))
-            point, value, slopes, scale = self.slopes(trials, point)
+            value, slopes, scale = self.slopes(trials, point)
             if not np.isfinite(slopes).all():
                 raise ValueError(
                     f"The step has no finite derivative at the state {trials.whole} with the "
                     f"action {action}. Check that it gives finite numbers there and nearby."
                 )
-            if self._has_wrapper_to_test or self.steps % STEPS_BETWEEN_TESTS == 0:
+            if self._has_wrapper_to_test or self.steps % self.steps_between_tests == 0:
                 self._require_idle(trials, point, value, np.abs(value) + np.abs(slopes) @ scale)
         rows, size = probe.outputs + 1, len(trials.state)
         by_state, by_action = slopes[:rows, :size], slopes[:rows, size:]
@@ -71,10 +69,15 @@ class Differentiator(Apparatus):
         if (self.steps - 1) % self.steps_between_confirmations == 0:
             trials.require_repeatable(action, value, obs, reward)
 
-    def slopes(self, trials: Trials, point: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the point that was used, the value and its Jacobian there, and the scale."""
+    def slopes(self, trials: Trials, point: Array) -> tuple[Array, Array, Array]:
+        """Return the value at ``point``, its Jacobian, and the scale of each coordinate."""
         probe, sandbox = self.probe, self.probe.sandbox
-        value, next_state = self.preview(trials, point)
+        value, next_state = trials.preview(point)
+        if not np.isfinite(value).all():
+            raise ValueError(
+                f"From the state {trials.whole} the step gives {value[: probe.outputs]} at the "
+                f"cost {value[probe.outputs]}. The observation and the cost must be finite."
+            )
         self.scales.add(point, next_state)
         if self.steps <= _STEPS_OF_CALIBRATION and not sandbox.is_float32:
             frame = self.scales.frame(*self.bounds, DOUBLE)
@@ -86,9 +89,9 @@ class Differentiator(Apparatus):
             slopes, smooth = differentiate(trials, point, value, frame, precision, probe.outputs)
             if smooth:
                 sandbox.is_float32 = precision is SINGLE
-                return point, value, slopes, frame.scale
-            results.append((point, value, slopes, frame.scale))
-        if np.isfinite(results[0][2]).all():
+                return value, slopes, frame.scale
+            results.append((value, slopes, frame.scale))
+        if np.isfinite(results[0][1]).all():
             warnings.warn(
                 "FiniteDifferences found no smooth piece around a state, so its derivatives there "
                 "are unreliable. Look for an infinite slope, as of √x at 0, or for rounding.",
@@ -96,16 +99,6 @@ class Differentiator(Apparatus):
                 stacklevel=4,
             )
         return results[0]
-
-    def preview(self, trials: Trials, point: Array) -> tuple[Array, Array]:
-        """Return the value and the next state at ``point``, which must be finite."""
-        (value, next_state), outputs = trials.preview(point), self.probe.outputs
-        if not np.isfinite(value).all():
-            raise ValueError(
-                f"From the state {trials.whole} the step gives {value[:outputs]} at the cost "
-                f"{value[outputs]}. The observation and the cost must be finite."
-            )
-        return value, next_state
 
     @functools.cached_property
     def bounds(self) -> tuple[Array, Array]:
@@ -115,6 +108,10 @@ class Differentiator(Apparatus):
     @functools.cached_property
     def _fixed_chart(self) -> tuple[Array, Array]:
         return self._chart(np.zeros((0, len(self.probe.active))))
+
+    @functools.cached_property
+    def _is_affine(self) -> Array:
+        return self.probe.chart.fixed.any(axis=1, keepdims=True)
 
     @functools.cached_property
     def _steering(self) -> Array:
@@ -140,12 +137,13 @@ class Differentiator(Apparatus):
             steered = np.abs(pushed).max(axis=1) > 1e-9 * np.abs(reached).max()
             if steered.any():
                 raise self._unobserved(chart.held[steered][0])
-        if not chart.fixed.any():
-            return
         expected = chart.fixed @ reached
+        gaps = np.abs(changes[:rows] - expected) * self._is_affine
+        if (gaps <= 1e-6 * np.abs(expected)).all():
+            return
         rounding = 1e-4 if probe.sandbox.is_float32 else 1e-7
         slack = 0.01 * np.abs(expected).max(axis=1) + rounding * np.abs(value[:rows])
-        bent = (np.abs(changes[:rows] - expected).max(axis=1) > slack) & chart.fixed.any(axis=1)
+        bent = gaps.max(axis=1) > slack
         if bent.any():
             raise ValueError(
                 f"Coordinate {bent.argmax()} of the observation was affine in the state at first, "
@@ -187,7 +185,8 @@ class Differentiator(Apparatus):
     def _unobserved(self, coordinate: int) -> ValueError:
         return ValueError(
             f"{self.probe.state.name(coordinate)} affects the step here, though trials from the "
-            f"first step did not show that the observation leaves it out. {_REMEDY}"
+            "first step did not show that the observation leaves it out. Add it to the "
+            "observation, or pass full_state=True."
         )
 
     def _watch_effect(self, by_state: Array) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import numpy as np
@@ -75,9 +75,7 @@ def solving_exactly(env: Any) -> Iterator[None]:
     mujoco, options = _mujoco(), env.model.opt
     before = options.disableflags, options.solver, options.tolerance
     handler = mujoco.get_mju_user_warning()
-    # Looking for independent islands of constraints costs a small model more than it saves.
-    for flag in "mjDSBL_WARMSTART", "mjDSBL_ISLAND":
-        options.disableflags |= int(getattr(mujoco.mjtDisableBit, flag, 0))
+    options.disableflags |= _needless()
     options.solver, options.tolerance = mujoco.mjtSolver.mjSOL_NEWTON, 1e-20
     mujoco.set_mju_user_warning(lambda message: None)  # A wild trial is not the user's concern.
     try:
@@ -85,6 +83,31 @@ def solving_exactly(env: Any) -> Iterator[None]:
     finally:
         options.disableflags, options.solver, options.tolerance = before
         mujoco.set_mju_user_warning(handler)
+
+
+def visits(env: Any, states: Array, reached: Array) -> Generator[None, None, None]:
+    """Put the simulation in each of ``states`` in turn, and note in ``reached`` where it then goes.
+
+    Its other inputs are put back as they are now, but not what MuJoCo derives from them. The
+    states must be close together: if the first meets no constraint, the others look for none.
+    """
+    mujoco, model, data = _mujoco(), env.model, env.data
+    kind = int(mujoco.mjtState.mjSTATE_INTEGRATION)
+    present = np.empty(mujoco.mj_stateSize(model, kind))
+    mujoco.mj_getState(model, data, present, kind)
+    rows, ours = np.repeat(present[None], len(states), axis=0), slice(1, 1 + states.shape[1])
+    rows[:, ours] = states  # The time comes first.
+    flags, data.maxuse_con, data.maxuse_efc = model.opt.disableflags, 0, 0
+    try:
+        for index, row in enumerate(rows):
+            if index == 1 and not (data.maxuse_con or data.maxuse_efc):
+                model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONSTRAINT)
+            mujoco.mj_setState(model, data, row, kind)
+            yield
+            mujoco.mj_getState(model, data, row, kind)
+    finally:
+        model.opt.disableflags = flags
+    reached[:] = rows[:, ours]
 
 
 def count_warnings(env: Any) -> int:
@@ -108,6 +131,13 @@ def has_obstacles(env: Any) -> bool:
     """Whether a body can hit something other than itself or a plane, so that its place matters."""
     solid = env.model.geom_type != int(_mujoco().mjtGeom.mjGEOM_PLANE)
     return bool(_collisions(env.model)[np.ix_(solid, solid)].any())
+
+
+@functools.cache
+def _needless() -> int:
+    """Return the flags of warm starts, and of islands, which only slow a small model."""
+    names = "mjDSBL_WARMSTART", "mjDSBL_ISLAND"
+    return sum(int(getattr(_mujoco().mjtDisableBit, name, 0)) for name in names)
 
 
 def _collisions(model: Any) -> NDArray[np.bool_]:

@@ -63,7 +63,7 @@ class Probe(Apparatus):
                 raise discovery.has_memory(layer)
         self.functions, self.full_state = (get_state, set_state, observe), full_state
         self.given: set[Path] = set()
-        self.is_ready = False
+        self.is_ready, self.length = False, 0
 
     @contextlib.contextmanager
     def resetting(self) -> Iterator[None]:
@@ -188,6 +188,7 @@ class Trials:
         self.whole = probe.state.get()
         self.state = self.whole[probe.active]
         self.is_lagging = probe.reads_bodies and physics.is_lagging(self.sandbox.core)
+        self.reads_state = probe.is_watchful or len(probe.chart.hidden)
         self.observes = len(probe.chart.observed) or (probe.is_direct and self.sandbox.loops)
         self.loops: list[tuple[ClosedLoop, Array]] = []
         if len(probe.chart.observed) < self.sandbox.observed and not probe.is_direct:
@@ -198,9 +199,7 @@ class Trials:
 
     def preview(self, point: Array) -> tuple[Array, Array]:
         """Return the value and the next state at the true point. Errors are the user's to see."""
-        value = self._values(point[None])[0]
-        self.length = len(value)
-        return value, self.probe.state.get()[self.probe.active]
+        return self._values(point[None])[0], self.probe.state.get()[self.probe.active]
 
     def __call__(self, points: Array, tamper: Tamper | None = None) -> Array:
         """Return the values at ``points`` (N, n), or NaN where the environment refuses one.
@@ -211,7 +210,7 @@ class Trials:
             return self._values(points, tamper)
         except REFUSALS:
             if len(points) == 1:
-                return np.full((1, self.length), np.nan)
+                return np.full((1, self.probe.length), np.nan)
         return np.vstack([self(point[None], tamper) for point in points])
 
     def wholes(self, states: Array) -> Array:
@@ -221,22 +220,25 @@ class Trials:
         return wholes
 
     def place(self, whole: Array) -> Any:
-        """Move the environment to a state, and return what the observer sees, if it is needed."""
-        probe, sandbox, seen = self.probe, self.sandbox, ()
-        probe.state.set(whole)
-        if self.observes:
-            if sandbox.is_simulated:
-                physics.refresh(sandbox.core)
-            seen = np.array(sandbox.observe(probe.observer))
-        if probe.reads_bodies:
-            physics.refresh(sandbox.core, self.is_lagging)
+        """Move the environment to a state, and return the view there."""
+        self.probe.state.set(whole)
+        seen = self.view()
+        if self.probe.reads_bodies:
+            physics.refresh(self.sandbox.core, self.is_lagging)
         return seen
 
+    def view(self) -> Any:
+        """Return what the observer sees at present, if that is needed."""
+        if not self.observes:
+            return ()
+        if self.sandbox.is_simulated:
+            physics.refresh(self.sandbox.core)
+        return np.array(self.sandbox.observe(self.probe.observer))
+
     def _values(self, points: Array, tamper: Tamper | None = None) -> Array:
-        probe, sandbox, chart, size = self.probe, self.sandbox, self.probe.chart, len(self.state)
+        probe, sandbox, size, rows = self.probe, self.sandbox, len(self.state), []
         # An observer may give more digits than the step does, but MuJoCo's is slow and gives none.
         observer = None if sandbox.is_simulated else probe.observer
-        reads_state, rows = probe.is_watchful or len(chart.hidden), []
         for whole, action in zip(
             self.wholes(points[:, :size]), sandbox.typed(points[:, size:]), strict=True
         ):
@@ -250,12 +252,20 @@ class Trials:
             if observer:
                 seen = sandbox.observe(observer)
                 obs = np.append(seen, obs[sandbox.observed :]) if sandbox.stated else seen
-            rows.append((np.array(obs), reward, probe.state.get() if reads_state else (), before))
-        obs, reward, reached, before = (
-            np.array(column, float).reshape(len(rows), -1) for column in zip(*rows, strict=True)
-        )
+            rows.append(
+                (np.array(obs), reward, probe.state.get() if self.reads_state else (), before)
+            )
+        return self.joined(*zip(*rows, strict=True))
+
+    def joined(self, *columns: Any) -> Array:
+        """Return values, given each trial's observation, reward, next state and first view."""
+        chart = self.probe.chart
+        obs, reward, reached, before = (np.array(c, float).reshape(len(c), -1) for c in columns)
+        reached = reached if self.reads_state else reached[:, :0]
         parts = obs, reached[:, chart.hidden], -reward, reached, before[:, chart.observed]
-        return np.concatenate(parts, axis=1)
+        values = np.concatenate(parts, axis=1)
+        self.probe.length = values.shape[1]
+        return values
 
     def require_repeatable(self, action: Any, value: Array, obs: Any, reward: Any) -> None:
         """Raise unless the real step, taken since, did what the preview's ``value`` says."""

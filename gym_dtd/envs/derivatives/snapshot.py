@@ -21,6 +21,8 @@ Undo = Callable[[], object]
 _LARGEST_ARRAY = 2**16
 _ATOMS = frozenset({int, float, bool, str, bytes, type(None), np.float64, np.float32, np.int64})
 _CONSTANT = (type, types.ModuleType, types.FunctionType, types.MethodType, gym.Env, Model, Part)
+# Gymnasium's attributes that describe an environment.
+_DESCRIPTIONS = ("metadata", "observation_structure", "_ezpickle_args", "_ezpickle_kwargs")
 _LIBRARIES = frozenset({"jax", "logging", "matplotlib", "mujoco", "pygame", "scipy", "torch"})
 
 
@@ -41,17 +43,21 @@ class Snapshot:
         global_generators: bool = False,
         spares: dict[int, Any] | None = None,
     ) -> None:
-        self._spares, self._simulations = {} if spares is None else spares, 0
+        self._spares = {} if spares is None else spares
+        self._simulations: list[Undo] = []
         self._undo: list[Undo] = []
         self._seen: set[int] = set()
         for owner in owners:
+            self._seen.update(id(getattr(owner, name, None)) for name in _DESCRIPTIONS)
             self._mapping(vars(owner))
         if global_generators:
             self._undo += map(functools.partial, _SET_GLOBAL, global_random_states())
 
-    def restore(self) -> None:
-        """Undo every change since the snapshot. It can be called many times."""
+    def restore(self, simulations: bool = True) -> None:
+        """Undo every change since the snapshot, or all but those to an ``MjData``."""
         for undo in self._undo:
+            undo()
+        for undo in self._simulations if simulations else ():
             undo()
 
     def _visit(self, values: Iterable[Any]) -> None:
@@ -96,13 +102,12 @@ class Snapshot:
 
     def _mujoco_data(self, data: Any) -> None:
         copy_data = require("mujoco", "mujoco").mj_copyData
-        self._simulations += 1
-        saved = self._spares.get(self._simulations)
+        saved = self._spares.get(index := len(self._simulations))
         if saved is not None and saved.model is data.model:
             copy_data(saved, data.model, data)
         else:
-            saved = self._spares[self._simulations] = copy.copy(data)
-        self._undo.append(functools.partial(copy_data, data, data.model, saved))
+            saved = self._spares[index] = copy.copy(data)
+        self._simulations.append(functools.partial(copy_data, data, data.model, saved))
 
 
 @functools.cache

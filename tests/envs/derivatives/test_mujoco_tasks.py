@@ -139,6 +139,21 @@ def test_a_task_of_ones_own(tmp_path, rule, size, keywords, hidden):
     check_derivatives(MujocoDerivatives(make()), steps=4)
 
 
+def test_forces_that_are_read_before_the_step_are_held_fixed_with_a_warning(tmp_path):
+    def feels(env, action):
+        felt = env.data.body("cart").cacc[3]
+        obs, cost = homes(env, action)
+        return obs, cost + 1e-6 * felt
+
+    found = []
+    with pytest.warns(RuntimeWarning, match="reads forces"):
+        for rule in homes, feels:
+            env = MujocoDerivatives(Cart(tmp_path / "cart.xml", rule, 1))
+            env.reset(seed=0)
+            found.append(env.step(np.array([0.1]))[-1]["cost_gradient"])
+    assert_allclose(*found, atol=1e-7)
+
+
 def test_a_goal_has_its_own_slope(tmp_path):
     env = MujocoDerivatives(Cart(tmp_path / "cart.xml", seeks, 3))
     env.reset(seed=0)
