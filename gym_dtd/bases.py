@@ -23,7 +23,7 @@ _SAFE_MAGNITUDE = MAX_MAGNITUDE * 1e-10
 
 
 class Basis(Part):
-    """The base class. For your own features, use `FunctionBasis`."""
+    """The base class. ``first + second`` concatenates. For your own, use `FunctionBasis`."""
 
     # Features and gradients are sure to be finite while every coordinate lies in this range.
     safe_range = (math.inf, -math.inf)
