@@ -149,13 +149,9 @@ class TorchPolicy(Policy):
             free = (low <= action) & (action <= high) | policy.squash_output
         else:
             # SB3 scales actions in float32, so a clipped one may end up a little inside its bound.
-            sizes = th.stack([low, high]).abs().nan_to_num(posinf=0.0)
-            slack = (
-                2
-                * _EDGE
-                * (sizes.max(dim=0).values.expand(2, -1) if policy.squash_output else sizes)
-            )
-            free = (low + slack[0] < drawn) & (drawn < high - slack[1])
+            slack = 2 * _EDGE * th.stack([low, high]).abs().nan_to_num(posinf=0.0)
+            below, above = (slack.amax(dim=0),) * 2 if policy.squash_output else slack
+            free = (low + below < drawn) & (drawn < high - above)
             if not isinstance(policy, Actor):
                 raw = (drawn - low) / half - 1 if policy.squash_output else drawn
                 action = unscaled(_redraw(policy, obs, mode, raw))

@@ -120,7 +120,7 @@ class Survey:
     def _steered(self) -> Mask:
         """Return which coordinates of the state an action can change, sooner or later."""
         moves = self._effects()[self.rows + 1 :]
-        steered = moves[:, self.size :].any(axis=1)
+        steered: Mask = moves[:, self.size :].sum(axis=1) > 0
         for _ in range(self.size):
             steered = steered | moves[:, : self.size] @ steered
         return steered

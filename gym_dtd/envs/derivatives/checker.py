@@ -23,7 +23,7 @@ from gym_dtd.envs.derivatives.differences import (
     nudge,
 )
 from gym_dtd.envs.derivatives.finite_differences import FiniteDifferences, without_derivatives
-from gym_dtd.envs.derivatives.probe import Probe
+from gym_dtd.envs.derivatives.probe import Probe, WrongObserverError
 from gym_dtd.envs.derivatives.sandbox import explore
 from gym_dtd.envs.model import Model
 from gym_dtd.envs.simulation import as_env
@@ -74,7 +74,11 @@ def check_derivatives(
             wrappers = [w for w in layers(env) if isinstance(w, FiniteDifferences)]
             functions = wrappers[0].differentiator.probe.functions if wrappers else functions
         probe = Probe(env, *functions, stated=True)
-        _check_env(env, probe, policy and as_policy(policy), steps, rng, tolerance)
+        while True:
+            try:
+                return _check_env(env, probe, policy and as_policy(policy), steps, rng, tolerance)
+            except WrongObserverError as error:
+                probe.reject_observer(error)
     elif policy or get_state or set_state or observe:
         raise ValueError("policy, get_state, set_state and observe are for an environment.")
     else:
@@ -191,7 +195,7 @@ def _in_observations(
     chart, chart_error = probe.chart_of(slopes), probe.chart_of(errors, known=0.0)
     own, chart = stated[:, : rows - 1], np.nan_to_num(chart)
     # Coordinates that merely repeat others, and that the stated derivatives ignore, stay out of it.
-    used = chart * own.any(axis=0)[:, None]
+    used = chart * np.any(own.T, axis=1, keepdims=True)
     enough = np.linalg.matrix_rank(used) == np.linalg.matrix_rank(chart)
     inverse = left_inverse(used if enough else chart)
     measured = own + (slopes[:rows, :size] - own @ chart) @ inverse

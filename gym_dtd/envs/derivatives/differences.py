@@ -201,7 +201,8 @@ def measure(
         # one reached over a slight kink.
         good = least * frame.scale <= 1e-3 * (np.abs(best) * frame.scale).max(1, keepdims=True)
         better, change = error < least, np.abs(fit.slope - best)
-        contradicts = (better | has_jumps) & good & (change > 3 * least)
+        contradicts = np.where(better, good, has_jumps) & (change > 3 * least)
+        doubt = np.where(better & ~good, 0, doubt)
         doubt = np.maximum(doubt, np.where(contradicts, change, 0))
         best, least, longer = np.where(better, fit.slope, best), np.where(better, error, least), fit
     return best, least + doubt

@@ -111,7 +111,7 @@ class Differentiator(Apparatus):
 
     @functools.cached_property
     def _is_affine(self) -> Array:
-        return self.probe.chart.fixed.any(axis=1, keepdims=True)
+        return np.array(self.probe.chart.fixed.any(axis=1, keepdims=True))
 
     @functools.cached_property
     def _steering(self) -> Array:

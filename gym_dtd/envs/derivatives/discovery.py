@@ -132,7 +132,8 @@ def _influences(
     rng: np.random.Generator,
 ) -> tuple[dict[Path, int], dict[Path, set[Path]]]:
     """Return the sizes of the variables that change, and what each changes within one step."""
-    layers, sizes = sandbox.layers, {}
+    layers = sandbox.layers
+    sizes: dict[Path, int] = {}
     for snapshot, action in moments:
         snapshot.restore()
         before = variables.find(layers)
@@ -146,7 +147,7 @@ def _influences(
     for path in variables.changed(before, variables.find(layers)):
         sizes.pop(path, None)
 
-    def outcome(moment: Moment, source: Path | None) -> dict[Path, Array]:
+    def outcome(moment: Moment, source: Path = ()) -> dict[Path, Array]:
         moment.snapshot.restore()
         state, action = named.get(), moment.action
         if source in sizes:
@@ -165,8 +166,8 @@ def _influences(
 
     effects: dict[Path, set[Path]] = {source: set() for source in (_ACTION, _NAMED, *sizes)}
     for moment in moments:
-        plain = outcome(moment, None)
-        if variables.changed(plain, again := outcome(moment, None)) & {_OUTCOME}:
+        plain = outcome(moment)
+        if variables.changed(plain, again := outcome(moment)) & {_OUTCOME}:
             raise unrepeatable(plain[_OUTCOME], again[_OUTCOME])
         for source, changed in effects.items():
             changed |= variables.changed(plain, outcome(moment, source)) if plain else set()
@@ -202,7 +203,8 @@ def _require_harmless(sandbox: Sandbox, state: State, moments: list[Moment]) -> 
             if stores:
                 state.set(state.get())
             outcomes.append(np.append(*sandbox.step(action)[:2]))
-        if np.allclose(*outcomes, rtol=1e-3, atol=1e-6 * abs(outcomes[0]).max(), equal_nan=True):
+        plain, stored = outcomes
+        if np.allclose(stored, plain, rtol=1e-3, atol=1e-6 * abs(plain).max(), equal_nan=True):
             return
     raise ValueError(
         f"A step of {type(sandbox.core).__name__} changes when its state is replaced by a copy. "
@@ -231,7 +233,7 @@ def _require_complete(
         except REFUSALS:
             continue
         if len(outcomes) == 2:
-            verdicts.append(not np.allclose(*outcomes, rtol=1e-9, atol=0, equal_nan=True))
+            verdicts.append(not np.allclose(outcomes[0], outcomes[1], 1e-9, atol=0, equal_nan=True))
     # Once may be chance: the change may have tripped a switch.
     if sum(verdicts) > 1:
         raise ValueError(

@@ -9,11 +9,12 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from gym_dtd import _checks
+from gym_dtd._checks import Array
 from gym_dtd.envs.contract import HIDDEN_KEYS, layers
 from gym_dtd.envs.derivatives.access import Getter, Setter
 from gym_dtd.envs.derivatives.differences import contract_info
 from gym_dtd.envs.derivatives.differentiator import Differentiator
-from gym_dtd.envs.derivatives.probe import Probe
+from gym_dtd.envs.derivatives.probe import Probe, WrongObserverError
 
 
 class FiniteDifferences(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
@@ -98,12 +99,27 @@ class FiniteDifferences(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         else:
             trials, value, slopes = self.differentiator.measure(flat)
             obs, reward, terminated, truncated, info = self.env.step(action)
-            self.differentiator.confirm(trials, action, value, obs, reward)
+            try:
+                self.differentiator.confirm(trials, action, value, obs, reward)
+            except WrongObserverError as error:
+                with trials.rewound():
+                    slopes = self._measure_anew(flat, error)
         if len(hidden):
             keys["next_hidden_state"] = probe.state.get()[hidden]
         keys |= contract_info(reward, slopes[:, : probe.outputs], slopes[:, probe.outputs :])
         others = {key: value for key, value in info.items() if key not in HIDDEN_KEYS}
         return obs, reward, terminated, truncated, others | keys
+
+    def _measure_anew(self, action: Array, error: WrongObserverError) -> Array:
+        """Return the slopes by another observer, if that leaves the hidden state as it is."""
+        probe = self.differentiator.probe
+        hidden = probe.chart.hidden
+        probe.reject_observer(error)
+        probe.prepare(action)
+        self.differentiator = self._differentiator_kind(probe)
+        if not np.array_equal(probe.chart.hidden, hidden):
+            raise error
+        return self.differentiator.measure(action)[2]
 
 
 @contextlib.contextmanager

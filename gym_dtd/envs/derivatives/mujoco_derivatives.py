@@ -87,9 +87,8 @@ class _OneSided(Differentiator):
 def _quickly(trials: Trials, points: Array) -> Array:
     sandbox, size, rows = trials.sandbox, len(trials.state), []
     states, actions = trials.wholes(points[:, :size]), iter(sandbox.typed(points[:, size:]))
-    with contextlib.closing(
-        physics.visits(sandbox.core, states, reached := states.copy())
-    ) as visits:
+    reached = np.empty_like(states)
+    with contextlib.closing(physics.visits(sandbox.core, states, reached)) as visits:
         for _ in visits:
             before = trials.view()
             obs, reward, _ = sandbox.send(next(actions))

@@ -63,6 +63,7 @@ class Probe(Apparatus):
                 raise discovery.has_memory(layer)
         self.functions, self.full_state = (get_state, set_state, observe), full_state
         self.given: set[Path] = set()
+        self.rejected: list[Getter | None] = []
         self.is_ready, self.length = False, 0
 
     @contextlib.contextmanager
@@ -96,6 +97,13 @@ class Probe(Apparatus):
             self.reads_bodies = sandbox.is_simulated and self._reads_bodies(moments, rng)
         self.is_ready = True
 
+    def reject_observer(self, error: "WrongObserverError") -> None:
+        """Prepare anew without an observer that was only a guess, as when an angle has wrapped."""
+        if self.functions[2]:
+            raise error
+        self.rejected.append(self.observer)
+        self.is_ready = False
+
     @contextlib.contextmanager
     def trials(self) -> Iterator["Trials"]:
         """Allow trial steps from the present moment, and undo them all afterwards."""
@@ -120,12 +128,13 @@ class Probe(Apparatus):
         """Return the first way to compute the observation that is right and changes nothing."""
         sandbox, observe = self.sandbox, self.functions[2]
         ways = [observe] if observe else observers(sandbox.core, self.state.get_state)
+        ways = [way for way in ways if way not in self.rejected and not self.full_state]
         for snapshot, action in moments:
             snapshot.restore()
             obs = np.ravel(sandbox.step(action)[0])[: sandbox.observed]
             ways = [way for way in ways if all(_shows(sandbox, way, obs) for _ in range(2))]
-            if observe and not ways:
-                raise wrong_observer(obs, sandbox.observe(observe))
+            if observe and not ways and not self.full_state:
+                raise WrongObserverError.at(obs, sandbox.observe(observe))
         sandbox.note_types(np.asarray(sandbox.observe(ways[0])) if ways else obs)
         if self.state.get_state:
             sandbox.note_types(np.asarray(self.state.get_state(sandbox.core)))
@@ -175,7 +184,7 @@ class Probe(Apparatus):
                 if refreshed:
                     physics.refresh(self.sandbox.core)
                 outcomes.append(np.append(*self.sandbox.step(action)[:2]))
-            if not np.array_equal(*outcomes):
+            if not np.array_equal(outcomes[0], outcomes[1]):
                 return True
         return False
 
@@ -229,7 +238,7 @@ class Trials:
 
     def view(self) -> Any:
         """Return what the observer sees at present, if that is needed."""
-        if not self.observes:
+        if not (self.observes and self.probe.observer):
             return ()
         if self.sandbox.is_simulated:
             physics.refresh(self.sandbox.core)
@@ -239,9 +248,8 @@ class Trials:
         probe, sandbox, size, rows = self.probe, self.sandbox, len(self.state), []
         # An observer may give more digits than the step does, but MuJoCo's is slow and gives none.
         observer = None if sandbox.is_simulated else probe.observer
-        for whole, action in zip(
-            self.wholes(points[:, :size]), sandbox.typed(points[:, size:]), strict=True
-        ):
+        wholes, actions = self.wholes(points[:, :size]), sandbox.typed(points[:, size:])
+        for whole, action in zip(wholes, actions, strict=True):
             self.snapshot.restore()
             if tamper:
                 tamper(whole)
@@ -252,9 +260,8 @@ class Trials:
             if observer:
                 seen = sandbox.observe(observer)
                 obs = np.append(seen, obs[sandbox.observed :]) if sandbox.stated else seen
-            rows.append(
-                (np.array(obs), reward, probe.state.get() if self.reads_state else (), before)
-            )
+            reached = probe.state.get() if self.reads_state else ()
+            rows.append((np.array(obs), reward, reached, before))
         return self.joined(*zip(*rows, strict=True))
 
     def joined(self, *columns: Any) -> Array:
@@ -275,17 +282,23 @@ class Trials:
         if (np.abs(foreseen - real) <= 1e-5 * np.abs(real)).all():
             return
         if probe.observer and not _shows(sandbox, probe.observer, real[:-1]):
-            raise wrong_observer(obs, sandbox.observe(probe.observer))
+            raise WrongObserverError.at(obs, sandbox.observe(probe.observer))
         # The trial ran in float64 and the real step perhaps did not, so compare like with like.
-        present = Snapshot(sandbox.layers, global_generators=True)
-        try:
-            self.snapshot.restore()
+        with self.rewound():
             sandbox.calls += 1
             repeated = np.concatenate(sandbox.layers[0].step(action)[:2], axis=None)
-        finally:
-            present.restore()
         if not np.array_equal(repeated, real):
             raise discovery.unrepeatable(real, repeated)
+
+    @contextlib.contextmanager
+    def rewound(self) -> Iterator[None]:
+        """Go back to before the real step, and then return."""
+        present = Snapshot(self.sandbox.layers, global_generators=True)
+        try:
+            self.snapshot.restore()
+            yield
+        finally:
+            present.restore()
 
     def _shown(self, whole: Array, before: Any) -> Array:
         """Return the part of the observation that follows from the state, up to a constant."""
@@ -294,13 +307,16 @@ class Trials:
         return shown
 
 
-def wrong_observer(obs: Any, computed: Any) -> ValueError:
-    """Return the error for an observer that disagrees with a step."""
-    return ValueError(
-        f"The step returned the observation {obs}, but its state gives {computed}. Pass observe=, "
-        "a function of the environment that computes the observation from the state, with no "
-        "noise, or else full_state=True."
-    )
+class WrongObserverError(ValueError):
+    """The observer disagrees with a step."""
+
+    @classmethod
+    def at(cls, obs: Any, computed: Any) -> "WrongObserverError":
+        return cls(
+            f"The step returned the observation {obs}, but its state gives {computed}. Pass "
+            "observe=, a function of the environment that computes the observation from the "
+            "state, with no noise, or else full_state=True."
+        )
 
 
 def _shows(sandbox: Sandbox, observer: Getter, obs: Array) -> bool:

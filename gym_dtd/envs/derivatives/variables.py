@@ -153,7 +153,7 @@ def _replace(holder: Any, path: Path, new: Any) -> Any:
         items = list(holder)
         items[key] = new
         return getattr(holder, "_make", tuple)(items)
-    if isinstance(holder, (dict, *_SEQUENCES)):
+    if isinstance(holder, dict | list | collections.deque):
         holder[key] = new
     elif physics.is_data(holder):
         setattr(holder, key, new)

@@ -226,6 +226,26 @@ def test_what_the_first_step_could_not_foresee_is_an_error_with_a_remedy():
         )
 
 
+@pytest.mark.parametrize("has_method", [False, True])
+def test_an_angle_that_wraps_only_later(has_method):
+    def wrapped(env):
+        return (env.state + np.pi) % (2 * np.pi) - np.pi
+
+    def turns(env, u):
+        env.state = env.state + 0.05 + 0.01 * (u + np.sin(env.state))
+        return wrapped(env), np.cos(env.state[0])
+
+    kind = type("Turning", (Simulator,), {"_get_obs": wrapped} if has_method else {})
+
+    def make():
+        return kind(lambda _: {"state": np.ones(1)}, turns, 1)
+
+    chained, real, hidden = path_slopes(make, FiniteDifferences, steps=50, warm_up=0)
+    assert_allclose(chained, real, rtol=1e-4, atol=1e-8)
+    assert hidden == 0
+    check_derivatives(FiniteDifferences(make()), steps=40)
+
+
 def test_a_state_that_cannot_be_reached_is_refused():
     def in_a_complex_number(env, u):
         env.x, env.z = 0.5 * env.x + env.z.real, 0.5 * env.z + u
