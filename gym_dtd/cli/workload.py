@@ -30,6 +30,7 @@ def run(options: Options) -> dict[str, Any]:
     costs = {name: trial.cost for name, trial in trials.items()}
     served = {name: workload.held_out.served(trial.held_out) for name, trial in trials.items()}
     seasons = [trial.rule.context.season for trial in trials.values()]
+    folds = {name: evidence.folds for name, evidence in workload.validation.items()}
     summary = {
         "column": trace.column,
         "periods": len(trace.work),
@@ -44,10 +45,8 @@ def run(options: Options) -> dict[str, Any]:
         "held_out": costs
         | {"recommended": costs[recommended], "hindsight": workload.held_out.hindsight()},
         "served": served,
-        "training": {name: float(trial.training_cost) for name, trial in trials.items()},
-        "validation": {
-            name: float(each.costs.mean()) for name, each in workload.validation.items()
-        },
+        "training": {name: trial.training_cost for name, trial in trials.items()},
+        "validation": {name: float(each.mean()) for name, each in folds.items() if each.size},
         "history": [{"cost": entry.cost} for entry in history],
         "interrupted": is_interrupted,
     }

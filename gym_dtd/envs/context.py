@@ -25,6 +25,7 @@ from gym_dtd.envs.simulation import as_env, model_of
 
 # The averages forget at these rates, and stop at MEMORY, so a short history gives them exactly.
 RATES, MEMORY = (1.0, 0.3, 0.1, 0.03, 0.01), 256
+# Saved controllers rest on MEMORY and the next two, so a change needs a new format version.
 _AHEAD = (1, 2, 4, 8)
 # A level leans to the mean by this much, or it would be 0/0 in a quiet night.
 _PRIOR = 0.05

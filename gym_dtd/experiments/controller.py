@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gym_dtd import _checks, _storage
 from gym_dtd._checks import Array
-from gym_dtd._parts import is_builtin, state_size_of
+from gym_dtd._parts import state_size_of
 from gym_dtd.envs.context import MEMORY, Context, as_times
 from gym_dtd.policies import Policy, as_policy
 
@@ -45,7 +45,7 @@ class Controller:
     ) -> None:
         if not isinstance(context, Context):
             raise TypeError(f"context must be the .context of a ContextEnv, got {context!r:.80}.")
-        self.policy = policy if is_builtin(policy) else as_policy(policy)
+        self.policy = as_policy(policy)
         self.context, self.unit = context, _checks.number("unit", unit, 0, strict=True)
         self.max_action = max_action and _checks.number("max_action", max_action, 0)
         self.serves_state, self.reading = serves_state, dict(reading or {})

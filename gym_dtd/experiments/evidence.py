@@ -9,18 +9,25 @@ from gym_dtd._checks import Array
 
 # Few, long blocks keep the bursts and slow swings of real load whole.
 _BLOCKS, _RESAMPLES = 20, 2000
-# A policy may cost this much more than the best baseline on a shifted load. Of any excess beyond
-# that, this share is added to its cost.
-_TOLERANCE, _RISK = 0.05, 0.5
+# A policy that costs a share e more than the best baseline on a shifted load is charged _RISK · e²
+# of its cost: next to nothing for 3%, and 8% for 20%.
+_RISK = 2.0
 # A smaller gain is not worth a richer policy.
 _LEAST_GAIN = 1e-3
 
 
-class Validation(NamedTuple):
-    """A policy's costs (folds, periods) on unseen periods, and its mean costs on shifts of them."""
+class Evidence(NamedTuple):
+    """What the training part shows of a policy.
 
-    costs: Array
+    Attributes:
+        training: the mean cost of the policy that was fitted to all of it.
+        shifted: that policy's mean costs there, at other levels of load.
+        folds: the costs (folds, periods) of policies fitted to what came before each fold.
+    """
+
+    training: float
     shifted: Array
+    folds: Array
 
 
 def interval(savings: Array, level: float = 0.95) -> tuple[float, float]:
@@ -33,21 +40,30 @@ def interval(savings: Array, level: float = 0.95) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def choose(validations: Mapping[str, Validation], baselines: Sequence[str]) -> str:
-    """Start from the best baseline, and take each richer policy in turn if it wins clearly."""
-    best = np.min([validations[name].shifted for name in baselines], axis=0)
-    costs = {}
-    for name, (folds, shifted) in validations.items():
-        excess = np.max(shifted / best.clip(1e-100)) - 1
-        costs[name] = folds * (1 + _RISK * max(excess - _TOLERANCE, 0))
-    choice = min(baselines, key=lambda name: costs[name].mean())
-    for name in costs:
-        if name not in baselines and _is_clear((1 - _LEAST_GAIN) * costs[choice] - costs[name]):
+def choose(policies: Mapping[str, Evidence], baselines: Sequence[str], safe: Sequence[str]) -> str:
+    """Start from the best ``safe`` baseline, and take each policy in turn if it wins clearly.
+
+    It must also win on the whole training part, since the folds may miss the bursts.
+    """
+    best = np.min([policies[name].shifted for name in baselines], axis=0).clip(1e-100)
+    training, folds = {}, {}
+    for name, each in policies.items():
+        risk = 1 + _RISK * max(np.max(each.shifted / best) - 1, 0) ** 2
+        training[name], folds[name] = risk * each.training, risk * each.folds
+    choice = min(safe, key=lambda name: training[name])
+    for name in policies:
+        savings = (1 - _LEAST_GAIN) * folds[choice] - folds[name]
+        if training[name] < training[choice] and _is_clear(savings):
             choice = name
     return choice
 
 
 def _is_clear(savings: Array) -> bool:
-    """Whether every fold saves, or most do and nine resamples in ten."""
-    wins = np.mean(savings.sum(axis=1) > 0)
-    return wins == 1 or (wins > 0.5 and interval(savings.ravel(), 0.8)[0] > 0)
+    """Whether every fold saves, or most do and nine resamples in ten.
+
+    The k-th fold counts k times: it was fitted to more, as the policy that goes into use is.
+    """
+    weights, wins = np.arange(1, len(savings) + 1), savings.sum(axis=-1) > 0
+    if not savings.size or 2 * weights @ wins <= weights.sum():
+        return False
+    return wins.all() or interval((weights[:, None] * savings).ravel(), 0.8)[0] > 0

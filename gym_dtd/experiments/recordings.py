@@ -33,12 +33,15 @@ from gym_dtd.policies import ConstantPolicy, LinearPolicy, NeuralPolicy, Policy,
 MOST_RECENT = 100_000
 # The paper's two features, and a square for the long bursts of real workloads.
 _BASIS = PowerBasis([2, 1.5, 1])
-# An iteration of optimize_policy. A short trace has less to teach, and 48 lanes need a minimum.
-_STEPS_A_COORDINATE, _MOST_PASSES, _FEWEST_STEPS = 2500, 10, 10_000
+# An iteration of optimize_policy takes some steps, and more for each coordinate that the policy
+# sees, but no more than some passes over a short trace. The learner's start needs the fewest steps.
+_STEPS, _STEPS_A_COORDINATE, _MOST_PASSES, _FEWEST_STEPS = 10_000, 1500, 20, 10_000
 # Half of the training is on other levels of load, since real load drifts.
-_SCALES = (1, 1.4, 1, 0.7, 1, 2)
+_SCALES = (1, 1.5, 1, 0.7)
 # This share of a correction keeps nine tenths of a true gain, and halves the cost of a false one.
 _TRUST = 0.7
+# What suiting those levels may cost on the load as it is. More means that the learner failed.
+_PRICE = 0.01
 
 
 class Rule(NamedTuple):
@@ -59,8 +62,9 @@ class Recording:
     seed: int
     season: int | None = None
 
-    # The names of the policies that need no learner, simplest first.
+    # The policies that need no learner, and those of them that keep up with any level of load.
     baselines: ClassVar[tuple[str, ...]]
+    safe: ClassVar[tuple[str, ...]]
 
     @property
     def model(self) -> Model:
@@ -116,23 +120,17 @@ class Recording:
         season = Context.fit(1, latest.load, latest.times).season
         return dataclasses.replace(self.part(excess + -excess % season, None), season=season)
 
-    def _env(self, model: Model, history: bool = True) -> ContextEnv:
-        return ContextEnv(
-            model,
-            times=self.times,
-            season=self.season,
-            history=history,
-            scales=_SCALES if history else 1,
-        )
+    def _env(self, model: Model, **settings: Any) -> ContextEnv:
+        return ContextEnv(model, times=self.times, season=self.season, **settings)
 
     def _optimized(self, env: ContextEnv, policy: Policy) -> Rule:
-        """Return the learner's improvement of ``policy``, if a replay confirms it."""
+        """Return the learner's improvement of ``policy``, unless a replay shows it to be none."""
         start, rounds = Rule(policy, env.context), list[Round]()
         if not self.iterations:
             return start
         size = env.observation_space.shape[-1]  # type: ignore[index]
-        steps = self.iterations * min(_STEPS_A_COORDINATE * size, _MOST_PASSES * len(self.load))
-        steps, seed = max(steps, _FEWEST_STEPS), self.seed
+        steps = min(_STEPS + _STEPS_A_COORDINATE * size, _MOST_PASSES * len(self.load))
+        steps, seed = max(self.iterations * steps, _FEWEST_STEPS), self.seed
         # The learner judges by short runs, in which a burst or a trend looks like divergence.
         with suppress(UnstableError), catch_warnings(action="ignore", category=ConvergenceWarning):
             run = optimize_policy(
@@ -143,8 +141,10 @@ class Recording:
         found = rounds[-1].policy
         assert isinstance(found, NeuralPolicy)
         shrunk = NeuralPolicy(found.hidden, _TRUST * found.last, found.bounds, policy)
+        rule = Rule(shrunk, env.context)
         with suppress(UnstableError):
-            return min(start, Rule(shrunk, env.context), key=self.recent.cost)
+            if self.recent.cost(rule) < (1 + _PRICE) * self.recent.cost(start):
+                return rule
         return start
 
     def _tuned(self, rule: Callable[[float], Rule], grid: Array) -> Rule:
@@ -153,9 +153,12 @@ class Recording:
         def cost(value: float) -> float:
             return self.cost(rule(value))
 
-        best = int(np.argmin([cost(point) for point in grid]))
-        bounds = sorted(grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]])
-        return rule(scipy.optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-3}).x)
+        grid = np.unique(grid)
+        costs = [cost(point) for point in grid]
+        best = int(np.argmin(costs))
+        bounds = grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]]
+        found = scipy.optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-4})
+        return rule(found.x if found.fun < costs[best] else grid[best])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -166,6 +169,7 @@ class Queue(Recording):
     max_speed: float | None  # In the user's units.
 
     baselines = ("serve_all", "sqrt_policy", "constant_speed")
+    safe = ("serve_all", "sqrt_policy")
 
     @cached_property
     def cap(self) -> float:
@@ -217,7 +221,8 @@ class Queue(Recording):
     @cached_property
     def with_context(self) -> Rule:
         start = StateOnlyPolicy(self.learned.policy, 1)
-        return self._optimized(self.recent._env(self.recent.model), start)
+        scales = [scale for scale in _SCALES if scale < self.cap]
+        return self._optimized(self.recent._env(self.recent.model, scales=scales), start)
 
     def iterate(
         self, iterations: int, callback: Callable[[Result], object] | None = None
@@ -244,6 +249,7 @@ class Stock(Recording):
     holding: float
 
     baselines = ("base_stock", "forecast")
+    safe = ("forecast",)
 
     @cached_property
     def model(self) -> Model:
@@ -280,10 +286,10 @@ class Stock(Recording):
 
     @cached_property
     def _context_env(self) -> ContextEnv:
-        return self.recent._training_env(history=True)
+        return self.recent._training_env(scales=_SCALES)
 
-    def _training_env(self, history: bool) -> ContextEnv:
-        return self._env(self._model(max_order=8 * self.load.max()), history)
+    def _training_env(self, **settings: Any) -> ContextEnv:
+        return self._env(self._model(max_order=8 * self.load.max()), **settings)
 
     def _model(self, max_order: float) -> Model:
         return LostSalesModel(self.lead_time, self.penalty, self.holding, self.load, max_order)
@@ -294,7 +300,10 @@ class Stock(Recording):
         rows = context.rows(self.load, context.places(len(self.load), self.times), 0, len(need))
         weights = _forecast_weights(rows, need, self.lead_time + 1)
         slopes = np.r_[-np.ones(self.lead_time), weights]
-        grid = np.quantile(need - rows @ weights, [0, 0.2, 0.5, 0.8, 0.95, 1])
+        # From ordering nothing to never running out.
+        grid = np.r_[
+            -(rows @ weights).max(), np.quantile(need - rows @ weights, [0.2, 0.6, 0.9, 1])
+        ]
         return self._tuned(lambda level: Rule(AffinePolicy(level, slopes), context), grid)
 
 

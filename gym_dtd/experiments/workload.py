@@ -3,7 +3,7 @@
 The first 70% of the periods train, and work is measured in units of their mean. The recommendation
 rests on them alone: their second half is cut into folds, and each fold is replayed under a policy
 fitted to the periods before it. So that a policy which only suits one level of load shows as such,
-the folds are also replayed with their load doubled, and halved.
+the training part is also replayed with its load doubled, and halved.
 """
 
 import dataclasses
@@ -66,7 +66,7 @@ class Workload:
         self.held_out = self.whole.part(self.training_periods, None)
         self.training.require_learnable()
         self.trials: dict[str, Trial] = {}
-        self.validation: dict[str, evidence.Validation] = {}
+        self.validation: dict[str, evidence.Evidence] = {}
 
         length = min(self.training_periods // 2, MOST_RECENT) // _FOLDS
         starts = [self.training_periods - k * length for k in range(_FOLDS, 0, -1)]
@@ -78,33 +78,26 @@ class Workload:
         rule = rule or getattr(self.training, name)
         training = self.training.replay(rule)
         held_out = self.whole.replay(rule, range(self.training_periods, len(self.work)))
-        self.trials[name] = Trial(rule, training.costs.mean(), training.first.max(), held_out)
+        self.trials[name] = Trial(
+            rule, float(training.costs.mean()), training.first.max(), held_out
+        )
 
     def validate(self, name: str) -> None:
-        """Replay the folds in order, as if the named policy were fitted anew before each."""
-        if self._folds:
-            rules = [getattr(past, name) for past, _ in self._folds]
-            costs, *shifted = (self._in_folds(rules, shift) for shift in (1.0, *_SHIFTS))
-            self.validation[name] = evidence.Validation(costs, np.mean(shifted, axis=(1, 2)))
-
-    def _in_folds(self, rules: list[Rule], shift: float) -> Array:
-        """Return the costs (folds, periods), with the load in the folds multiplied by ``shift``."""
-        load, first = self.training.load.copy(), self._folds[0][1].start
-        load[first:] *= shift
-        recording, costs, state = dataclasses.replace(self.training, load=load), [], None
-        for rule, (_, span) in zip(rules, self._folds, strict=True):
-            replayed = recording.replay(rule, span, state)
+        """Gather the evidence on a policy that has been tried out."""
+        trial, costs, state = self.trials[name], [], None
+        for past, span in self._folds:  # In order, as if it were fitted anew before each.
+            replayed = self.training.replay(getattr(past, name), span, state)
             costs.append(replayed.costs)
             state = replayed.final_state
-        return np.array(costs)
+        recent = self.training.recent
+        shifts = [dataclasses.replace(recent, load=shift * recent.load) for shift in _SHIFTS]
+        shifted = np.array([recording.cost(trial.rule) for recording in shifts])
+        self.validation[name] = evidence.Evidence(trial.training_cost, shifted, np.array(costs))
 
     @property
     def recommended(self) -> str:
-        """The name of the policy that the folds support. With no folds, the best baseline."""
-        baselines = self.whole.baselines
-        if not self.validation:
-            return min(baselines, key=lambda name: self.trials[name].training_cost)
-        return evidence.choose(self.validation, baselines)
+        """The name of the policy that the evidence supports."""
+        return evidence.choose(self.validation, self.whole.baselines, self.whole.safe)
 
     def saving(self) -> Saving:
         """Compare the recommendation with the best baseline, on the held-out part."""

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from gym_dtd import FunctionPolicy
 from gym_dtd.envs.context import Context
 from gym_dtd.experiments import evidence, recordings, replay
-from gym_dtd.experiments.evidence import Validation
+from gym_dtd.experiments.evidence import Evidence
 from gym_dtd.experiments.hindsight import least_queue_cost
 from gym_dtd.experiments.recordings import Queue, Rule, Stock
 from gym_dtd.experiments.workload import Workload
@@ -84,7 +84,7 @@ def test_the_interval_covers_the_mean_of_a_dependent_series():
     ("savings", "shifted", "choice"),
     [
         ([0.1, 0.1, 0.1, 0.1], 1.0, "rich"),
-        ([0.3, 0.3, 0.3, -0.1], 1.0, "rich"),
+        ([-0.1, 0.3, 0.3, 0.3], 1.0, "rich"),
         ([0.9, -0.1, -0.1, -0.1], 1.0, "simple"),  # All of it comes from one fold.
         ([0.1, 0.1, 0.1, -0.25], 1.0, "simple"),
         ([0.1, 0.1, 0.1, 0.1], 2.0, "simple"),  # It suits one level of load only.
@@ -93,12 +93,13 @@ def test_the_interval_covers_the_mean_of_a_dependent_series():
 )
 def test_a_richer_policy_has_to_win_clearly(savings, shifted, choice):
     costs = np.ones((4, 100))
-    validations = {
-        "poor": Validation(2 * costs, np.full(2, 2.0)),
-        "simple": Validation(costs, np.ones(2)),
-        "rich": Validation(costs - np.c_[savings], np.array([1.0, shifted])),
+    policies = {
+        "poor": Evidence(2.0, np.full(2, 2.0), 2 * costs),
+        "simple": Evidence(1.0, np.ones(2), costs),
+        "rich": Evidence(0.9, np.array([1.0, shifted]), costs - np.c_[savings]),
+        "lucky in quiet folds": Evidence(1.5, np.ones(2), costs / 2),
     }
-    assert evidence.choose(validations, ["poor", "simple"]) == choice
+    assert evidence.choose(policies, ["poor", "simple"], ["poor", "simple"]) == choice
 
 
 def test_the_forecast_follows_a_level_that_training_never_saw():
