@@ -20,9 +20,11 @@ def run(options: Options) -> dict[str, Any]:
     """Learn a policy, and compare it with the best base stock on the same fresh demand."""
     settings, seed, folder = stock_settings(options), options["seed"], options["out"]
     env, steps = LostSalesEnv(**settings), _STEPS if options["steps"] is None else options["steps"]
+    if (total := options["iterations"] * steps) < 1000:
+        raise ValueError(f"--iterations times --steps is {total}. Raise it to 1000 or more.")
     output.prepare(folder)
     with output.progress_bar() as bar:
-        task = bar.add_task("steps", total=(total := options["iterations"] * steps))
+        task = bar.add_task("steps", total=total)
 
         def show(latest: Round) -> None:
             bar.update(task, completed=latest.steps)

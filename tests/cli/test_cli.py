@@ -186,6 +186,7 @@ def test_reproduce_resumes(run, result):
         ("improve --trace load.csv --env lost-sales --max-speed 9", "--max-speed does not apply"),
         ("improve --trace load.csv --env lost-sales --holding -1", "holding must be"),
         ("improve --trace load.csv --env lost-sales --lead-time 300", "600 periods, too few"),
+        ("improve --env lost-sales --iterations 0", "--iterations times --steps is 0"),
         ("evaluate --env lost-sales", "only to gym-dtd improve"),
         ("act --controller load.csv --state 1", "not a whole gym_dtd file"),
         ("improve --column work", "only with --trace"),
