@@ -64,7 +64,7 @@ def objects() -> dict[str, Any]:
             record = package.modules_collection[path]
             if record.is_class and record.canonical_path not in {x.canonical_path for x in found}:
                 found.append(record)
-    return {each.name: each for each in found}
+    return {each.name: each for each in reversed(found)}  # An export keeps its name from a record.
 
 
 def _is_ours(path: str) -> bool:
