@@ -1,8 +1,9 @@
-"""GradAC as a Stable-Baselines3 algorithm. The learning itself is in ``trainer.py``."""
+"""GradAC: Stable-Baselines3's interface over the learner of ``optimize_policy``."""
 
 import math
 import time
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,38 +16,38 @@ from stable_baselines3.common.utils import check_for_correct_spaces, get_system_
 from stable_baselines3.common.vec_env import VecEnv
 
 from gym_dtd import _checks
-from gym_dtd._checks import MAX_FEATURES, Array
+from gym_dtd._checks import MAX_FEATURES, UnstableError
+from gym_dtd.agents.control.paths import Piece, Plan
+from gym_dtd.agents.control.settings import Settings
+from gym_dtd.agents.control.verdict import ConvergenceWarning, obstacle
 from gym_dtd.agents.critics.grad_lstd import GradLSTD
-from gym_dtd.agents.steps.transitions import Transitions
 from gym_dtd.bases import Basis, as_basis
+from gym_dtd.envs.model import diverged
 from gym_dtd.sb3 import saving
-from gym_dtd.sb3.actor import Actor, as_array
-from gym_dtd.sb3.trainer import Settings, Trainer
+from gym_dtd.sb3.actor import Actor
+from gym_dtd.sb3.training import Training
 from gym_dtd.sb3.vec_envs import Recorder, refuse_gymnasium_vector, require_differentiable
 
-# With many environments, a round must still be long enough for each to move.
-_FEWEST_STEPS_EACH = 8
+# With these, the learner has its own defaults. Other values scale them.
+_LEARNING_RATE, _STEP_SIZE, _EXPLORATION = 0.01, 0.25, 0.25
 
 
 class GradAC(BaseAlgorithm):
-    """An actor-critic that moves a neural actor along ``c_u + γ a_uᵀ ∇h(x')``.
+    """The Newton actor-critic of `optimize_policy`, as a Stable-Baselines3 algorithm.
 
-    The critic is ∇-LSTD(λ). The environment must fill the info contract. Inputs, actions and the
-    default features are scaled from the data.
+    The environment must fill the info contract. The learner resets it now and then. Arguments that
+    are not listed are those of every SB3 algorithm.
 
-    Arguments, beside those of every SB3 algorithm:
-        policy: ``"MlpPolicy"``. ``policy_kwargs`` may hold ``net_arch``, by default ``[32, 32]``.
+    Args:
+        policy: ``"MlpPolicy"``. ``policy_kwargs`` may hold ``net_arch``, the hidden layers' widths.
         gamma: the discount γ. With 1, the average cost is minimised.
-        lam: the critic's trace decay λ.
-        basis: the critic's features, of the unscaled state. By default they are a quadratic and
-            ``n_features`` random Fourier features.
-        n_steps: steps of each environment per round. By default a round grows from 64 to 400
-            steps of all environments together.
-        learning_rate: Adam's, or a schedule.
-        step_size: how far a round moves the actions, as a share of their scale.
-        exploration: the standard deviation of the noise, as a share of the actions' scale.
-
-    After t steps, the last three are divided by ``1 + t/3000``, or for the noise by its ¾ power.
+        lam: the λ that the returns end with, and that of `critic`.
+        basis: the features of `critic`, of the unscaled state. By default they are a quadratic and
+            ``n_features`` random Fourier features. Neither affects the policy.
+        n_steps: steps of each environment per round. By default the learner chooses.
+        learning_rate: scales the hidden layers' steps, or a schedule. At 0 nothing is learnt.
+        step_size: half the share of a Newton step that a round may take.
+        exploration: scales the standard deviation of the noise.
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": Actor}
@@ -62,9 +63,9 @@ class GradAC(BaseAlgorithm):
         basis: Basis | None = None,
         n_features: int = 96,
         n_steps: int | None = None,
-        learning_rate: float | Schedule = 0.01,
-        step_size: float = 0.25,
-        exploration: float = 0.25,
+        learning_rate: float | Schedule = _LEARNING_RATE,
+        step_size: float = _STEP_SIZE,
+        exploration: float = _EXPLORATION,
         stats_window_size: int = 100,
         tensorboard_log: str | None = None,
         policy_kwargs: dict[str, Any] | None = None,
@@ -82,7 +83,8 @@ class GradAC(BaseAlgorithm):
         self.step_size, self.exploration = step_size, exploration
         self.basis = None if basis is None else as_basis(basis)
         self.n_steps = None if n_steps is None else _checks.count("n_steps", n_steps)
-        self._settings()
+        _checks.count("n_features", n_features, 0, MAX_FEATURES // 2)
+        self._settings(_LEARNING_RATE)
         super().__init__(
             policy,
             env,
@@ -101,9 +103,10 @@ class GradAC(BaseAlgorithm):
     @property
     def critic(self) -> GradLSTD:
         """The critic of the recent, exploring policy. It takes unscaled states."""
-        if self._trainer.critic is None:
+        critic = self.training.critic(self.basis, self.n_features, self.gamma, self.lam)
+        if critic is None:
             raise AttributeError("This GradAC has no critic yet. Call learn() first.")
-        return self._trainer.critic
+        return critic
 
     def learn(
         self,
@@ -118,54 +121,69 @@ class GradAC(BaseAlgorithm):
         if self.env is None:
             raise ValueError("This GradAC has no environment. Pass env to load(), or use set_env.")
         total_timesteps = _checks.count("total_timesteps", total_timesteps, 0)
+        previous = self._last_obs
         total_timesteps, callback = self._setup_learn(
             total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
+        if self._last_obs is not previous:
+            self.training.age = np.zeros(self.env.num_envs, np.int64)
         callback.on_training_start(locals(), globals())
         while self.num_timesteps < total_timesteps:
-            collected = self._collect(self.env, callback, total_timesteps - self.num_timesteps)
-            if collected is None:
-                break
+            plan = self._plan(self.env.num_envs, total_timesteps - self.num_timesteps)
+            try:
+                if (piece := self._collect(self.env, plan, callback)) is None:
+                    break
+            except UnstableError:
+                piece = None
             done = min(self.num_timesteps, total_timesteps)
             self._update_current_progress_remaining(done, total_timesteps)
             rate = self.lr_schedule(self._current_progress_remaining)
             rate = _checks.number("learning_rate", rate, 0)
-            log = self._trainer.train(*collected, self._settings(), rate)
-            if self._trainer.runs_away:  # Bounded actions could soon not bring it back.
-                self._last_obs = self.env.reset()  # type: ignore[assignment]
+            log = self.training.update(plan, piece, self._settings(rate))
             self._n_updates += 1
-            for name, value in (log | {"n_updates": self._n_updates}).items():
+            for name, value in (
+                log | {"learning_rate": rate, "n_updates": self._n_updates}
+            ).items():
                 self.logger.record(f"train/{name}", value)
             if log_interval and self._n_updates % log_interval == 0:
                 self.dump_logs()
         callback.on_training_end()
+        if doubt := obstacle(self.training.learner.evidence):
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
         return self
 
-    def _collect(
-        self, env: VecEnv, callback: BaseCallback, remaining: int
-    ) -> tuple[Transitions, Array] | None:
-        """Return a round and its actions before clipping, or ``None`` if a callback stops it."""
-        actor, n_envs, length = self.policy, env.num_envs, self.n_steps
-        if length is None:
-            length = max(math.ceil(self._trainer.round_length / n_envs), _FEWEST_STEPS_EACH)
+    def _plan(self, n_envs: int, remaining: int) -> Plan:
+        plan, left = self.training.plan(n_envs), math.ceil(remaining / n_envs)
+        if self.n_steps is None and left < 1.5 * plan.length:
             # The last round stretches or shrinks, so that training stops on the budget.
-            if (left := math.ceil(remaining / n_envs)) < 1.5 * length:
-                length = max(left, length // 3)
-        noise = self._trainer.rng.standard_normal((length, n_envs, len(actor.low)))
-        drawn = noise * as_array(actor.noise_std)
-        mean, recorder, space = actor.frozen_mean(), Recorder(derivatives=True), actor.action_space
+            return plan._replace(length=max(left, min(plan.length // 3, 16)))
+        return plan._replace(length=self.n_steps or plan.length)
+
+    def _collect(self, env: VecEnv, plan: Plan, callback: BaseCallback) -> Piece | None:
+        """Return the steps of ``plan`` and their ages, or ``None`` if a callback stops them."""
+        training, actor, n_envs, space = self.training, plan.actor, env.num_envs, self.action_space
+        drawn = actor.explore(training.learner.rng, plan.length, n_envs)
+        recorder, ages = Recorder(derivatives=True), np.empty(drawn.shape[:2], np.int64)
         callback.on_rollout_start()
         # Callbacks read these locals by the names that they have in PPO.
-        for actions in drawn:
+        for t, actions in enumerate(drawn):
+            if training.age.max() >= (1 if plan.restart and not t else plan.horizon):
+                self._last_obs, training.age = env.reset(), 0 * training.age  # type: ignore[assignment]
             obs: Any = self._last_obs
-            actions += mean(obs.reshape(n_envs, -1))
-            clipped_actions = np.minimum(np.maximum(actions, actor.low), actor.high)
-            clipped_actions = clipped_actions.astype(space.dtype).reshape(n_envs, *space.shape)
+            actions += actor.mean(obs.reshape(n_envs, -1))
+            clipped_actions = actor.clipped(actions).astype(space.dtype)
+            clipped_actions = clipped_actions.reshape(n_envs, *space.shape or ())
             if math.isnan(clipped_actions.sum()):
                 _checks.finite("obs", obs)
-            new_obs, rewards, dones, infos = env.step(clipped_actions)
-            recorder.add(obs, clipped_actions, new_obs, rewards, dones, infos)
+            ages[t], training.age = training.age, training.age + 1
             self.num_timesteps += n_envs
+            new_obs, rewards, dones, infos = env.step(clipped_actions)
+            if (largest := np.abs(rewards).max()) > float(
+                np.finfo(np.float32).max
+            ) / 2:  # As SB3 stores it.
+                raise diverged(largest)
+            recorder.add(obs, clipped_actions, new_obs, rewards, dones, infos)
+            training.age[dones] = 0
             self._update_info_buffer(infos, dones)
             callback.update_locals(locals())
             carry_on = callback.on_step()
@@ -173,7 +191,7 @@ class GradAC(BaseAlgorithm):
             if not carry_on:
                 return None
         callback.on_rollout_end()
-        return recorder.take(), drawn
+        return recorder.take()._replace(action=drawn), ages
 
     def dump_logs(self) -> None:
         """Write the log, with the episode statistics that PPO writes."""
@@ -192,8 +210,8 @@ class GradAC(BaseAlgorithm):
     def set_random_seed(self, seed: int | None = None) -> None:
         """Seed the environment, the global generators and the exploration."""
         super().set_random_seed(seed)
-        if seed is not None and hasattr(self, "_trainer"):
-            self._trainer.rng = _generator(seed)
+        if seed is not None and hasattr(self, "training"):
+            self.training.learner.rng = _generator(seed)
 
     def save(
         self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None
@@ -217,11 +235,12 @@ class GradAC(BaseAlgorithm):
         """Read a saved model, ready to predict or, with ``env``, to go on training.
 
         Keywords replace the saved arguments. Code is not stored, so pass your own ``basis`` or
-        ``learning_rate`` schedule again.
+        ``learning_rate`` schedule again. ``custom_objects`` does the same, and may also hold
+        entries for other algorithms.
         """
         if print_system_info:
             get_system_info()
-        model = saving.read(path, cls, (custom_objects or {}) | kwargs | {"device": device})
+        model = saving.read(path, cls, kwargs | {"device": device}, custom_objects or {})
         if env is not None:
             env = cls._wrap_env(env, model.verbose)
             check_for_correct_spaces(env, model.observation_space, model.action_space)
@@ -235,12 +254,17 @@ class GradAC(BaseAlgorithm):
     def set_parameters(
         self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto"
     ) -> None:
-        """Take the actor and its optimiser from a saved model or from ``get_parameters()``."""
-        if isinstance(load_path_or_dict, dict):
-            super().set_parameters(load_path_or_dict, exact_match, device)
+        """Take the policy from a saved model or from ``get_parameters()``, and learn on from it."""
+        if isinstance(load_path_or_dict, Mapping):
+            if exact_match and "policy" not in load_path_or_dict:
+                raise ValueError(
+                    f"The parameters need the key 'policy', got {[*load_path_or_dict]}."
+                )
+            weights = load_path_or_dict.get("policy", {})
         else:
             own = {"basis": self.basis, "learning_rate": self.learning_rate}
-            self.policy.restore(saving.read_actor(load_path_or_dict, own))
+            weights = saving.read_weights(load_path_or_dict, own)
+        self.policy.load_state_dict(weights, strict=exact_match)
 
     @staticmethod
     def _wrap_env(env: GymEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
@@ -259,16 +283,18 @@ class GradAC(BaseAlgorithm):
         self.set_random_seed(self.seed)
         spaces: Any = self.observation_space, self.action_space
         self.policy = Actor(*spaces, **self.policy_kwargs).to(self.device)
-        self._trainer = Trainer(self.policy, _generator(self.seed))
+        self.training = Training(self.policy, self._settings(_LEARNING_RATE), _generator(self.seed))
 
-    def _settings(self) -> Settings:
-        return Settings(
-            _checks.number("gamma", self.gamma, 0, 1),
-            _checks.number("lam", self.lam, 0, 1),
-            self.basis,
-            _checks.count("n_features", self.n_features, 0, MAX_FEATURES // 2),
-            _checks.number("step_size", self.step_size, 0, strict=True),
-            _checks.number("exploration", self.exploration, 0, strict=True),
+    def _settings(self, learning_rate: float) -> Settings:
+        usual = Settings()
+        step_size = _checks.number("step_size", self.step_size, 0, strict=True) / _STEP_SIZE
+        noise = _checks.number("exploration", self.exploration, 0, strict=True) / _EXPLORATION
+        return usual._replace(
+            gamma=_checks.number("gamma", self.gamma, 0, 1),
+            lam=_checks.number("lam", self.lam, 0, 1),
+            step_size=min(usual.step_size * step_size, 1.0),
+            hidden_rate=usual.hidden_rate * learning_rate / _LEARNING_RATE,
+            exploration=usual.exploration * noise**2,
         )
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import torch as th
 from gymnasium.spaces import Box
 
 from gym_dtd import _storage
+from gym_dtd.sb3.actor import as_array
 
 Model = TypeVar("Model")
 
@@ -44,14 +46,21 @@ def write(path: Any, model: Any) -> None:
         "progress": {name: getattr(model, name) for name in _PROGRESS},
         "spaces": {name: [getattr(model, name).low, getattr(model, name).high] for name in _SPACES},
         "episodes": np.array([[each["r"], each["l"]] for each in model.ep_info_buffer or ()]),
-        "actor": model.policy.arrays(),
-        "trainer": model._trainer.state(),
+        "actor": {"weights": {k: as_array(v) for k, v in model.policy.state_dict().items()}},
+        "trainer": model.training.state(getattr(model, "critic", None)),
     }
     _storage.write(path, _KIND, content)
 
 
-def read(path: Any, kind: type[Model], changes: Mapping[str, Any]) -> Model:
-    """Return the saved model, without an environment. ``changes`` replace its arguments."""
+def read(
+    path: Any, kind: type[Model], changes: Mapping[str, Any], offers: Mapping[str, Any]
+) -> Model:
+    """Return the saved model, without an environment.
+
+    ``changes`` replace its arguments, and so do those of ``offers`` that it has a use for.
+    """
+    wanted = {*_ARGUMENTS, "stats_window_size", "tensorboard_log"}
+    changes = {name: value for name, value in offers.items() if name in wanted} | dict(changes)
     with _storage.read(_existing(path), _KIND, changes) as content:
         saved = content["arguments"]
         if unknown := set(changes) - {*saved, "device"}:
@@ -69,17 +78,21 @@ def read(path: Any, kind: type[Model], changes: Mapping[str, Any]) -> Model:
         model.ep_info_buffer = collections.deque(episodes, model._stats_window_size)
         model.ep_success_buffer = collections.deque(maxlen=model._stats_window_size)
         model._setup_model()
-        model.policy.restore(content["actor"])
-        model._trainer.restore(content["trainer"], model.basis)
+        model.policy.load_state_dict(_tensors(content))
+        model.training.restore(content["trainer"], model.basis, model.n_envs)
     if "seed" in changes:
         model.set_random_seed(model.seed)
     return model
 
 
-def read_actor(path: Any, own: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the arrays of the saved actor."""
+def read_weights(path: Any, own: Mapping[str, Any]) -> dict[str, th.Tensor]:
+    """Return the state dict of the saved policy."""
     with _storage.read(_existing(path), _KIND, own) as content:
-        return content["actor"]
+        return _tensors(content)
+
+
+def _tensors(content: Mapping[str, Any]) -> dict[str, th.Tensor]:
+    return {name: th.tensor(value) for name, value in content["actor"]["weights"].items()}
 
 
 def _existing(path: Any) -> Any:

@@ -10,36 +10,45 @@ from gym_dtd._checks import Array, Mask
 from gym_dtd.agents.control.fitting import Regression
 from gym_dtd.agents.control.paths import Paths
 from gym_dtd.agents.control.quadratic import or_one, variation
+from gym_dtd.agents.control.returns import Returns
 from gym_dtd.network import with_ones
 
 _FEWEST_EXAMPLES = 6
 
 
-def is_idle(steps: Paths) -> Mask:
-    """Return where (N, m) an action moves neither the state nor the cost."""
-    return ~steps.a_u.any(axis=1) & (steps.c_u == 0)
+def is_idle(steps: Paths, effect: Array) -> Mask:
+    """Return where (N, m) an action does not move the state, unless it only ever moves the cost."""
+    return ~steps.a_u.any(axis=1) & ((steps.c_u == 0) | effect.any(axis=0))
 
 
-def as_if_applied(steps: Paths, q: Array, next_g: Array, idle: Mask) -> Array:
-    """Return q (N, m), with idle actions given the derivatives of the steps where they counted.
+def effect(steps: Paths, earlier: Array) -> Array:
+    """Return each column's mean of ``a_u`` (ℓ, m) where it is not zero, or else the earlier one."""
+    counts = steps.a_u.any(axis=1).sum(axis=0)
+    return np.where(counts > 0, steps.a_u.sum(axis=0) / np.maximum(counts, 1), earlier)
 
-    There ``a_u`` is the mean column, and ``c_u`` a regression on the state and the action.
+
+def as_if_applied(steps: Paths, returns: Returns, idle: Mask, effect: Array) -> Array:
+    """Return ``q = c_u + a_uᵀ g'`` (N, m), with the derivatives that idle actions would have had.
+
+    Their ``a_u`` is ``effect``, and their ``c_u`` a regression on the steps where they counted.
     """
-    q, z = q.copy(), np.hstack([steps.x, steps.drawn])
-    z = with_ones((z - z.mean(axis=0)) / or_one(variation(z)))
-    for j in np.flatnonzero(idle.any(axis=0) & ((~idle).sum(axis=0) >= _FEWEST_EXAMPLES)):
-        live, dead = ~idle[:, j], idle[:, j]
-        c_u = Regression.on(z[live], z.shape[1], 0.1).weights(steps.c_u[live, j])
-        q[dead, j] = z[dead] @ c_u + next_g[dead] @ steps.a_u[live, :, j].mean(axis=0)
+    q = returns.q + idle * (returns.next_g @ effect)
+    enough = (steps.c_u != 0).sum(axis=0) >= _FEWEST_EXAMPLES
+    if (columns := np.flatnonzero((idle & (steps.c_u == 0)).any(axis=0) & enough)).size:
+        z = np.hstack([steps.x, steps.drawn])
+        z = with_ones((z - z.mean(axis=0)) / or_one(variation(z)))
+        for j in columns:
+            known = ~idle[:, j] | (steps.c_u[:, j] != 0)
+            q[~known, j] += z[~known] @ Regression.on(z[known], 1e-3).weights(steps.c_u[known, j])
     return q
 
 
-def inward(q: Array, side: Array, regression: Regression) -> Array:
+def inward(q: Array, side: Array, features: Array, damping: float) -> Array:
     """Return q (N, m), less what would push an action further out on its clipped ``side`` (±1).
 
-    The smoothed slope decides. To go by each slope's own sign would turn its noise into a push.
+    Its fit to ``features`` decides. To go by each slope's own sign would turn noise into a push.
     """
     if not side.any():
         return q
-    trend = regression.features @ regression.weights(q)
+    trend = features @ Regression.on(features, damping).weights(q)
     return np.where((side == 0) | (side * trend > 0), q, 0.0)

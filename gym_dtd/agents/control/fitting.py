@@ -19,10 +19,9 @@ class Regression(NamedTuple):
     gram: Array
 
     @staticmethod
-    def on(features: Array, linear: int, damping: float) -> "Regression":
-        """The first feature is the constant. Up to ``linear`` they are hardly damped."""
-        ridge = np.where(np.arange(features.shape[1]) < linear, 1e-2, 1.0) * damping
-        ridge[0] *= 1e-6
+    def on(features: Array, damping: float) -> "Regression":
+        """The first feature is the constant, which is not damped."""
+        ridge = np.r_[1e-9, np.full(features.shape[1] - 1, damping)]
         return Regression(features, features.T @ features / len(features) + np.diag(ridge))
 
     def weights(self, targets: Array) -> Array:
@@ -42,14 +41,14 @@ def hidden_steps(network: Network, layers: list[Array], pull: Array) -> list[Arr
     """
     gradients = network.pull_back([layer[: len(pull)] for layer in layers], pull)[1:]
     return [
-        Regression.on(with_ones(inputs), 1, 1e-2).weights(gradient / _size(gradient))
+        Regression.on(with_ones(inputs), 0.1).weights(gradient / _size(gradient))
         for inputs, gradient in zip(layers[:-1], gradients, strict=True)
     ]
 
 
 def solve_last(network: Network, obs: Array, targets: Array, damping: float) -> Network:
     """Return ``network`` with the last layer that brings ``μ(obs)`` nearest to ``targets``."""
-    regression = Regression.on(features(network.layers(obs)), 1 + obs.shape[1], damping)
+    regression = Regression.on(features(network.layers(obs)), damping)
     return network._replace(last=regression.refit(network.last, targets))
 
 

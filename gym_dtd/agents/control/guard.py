@@ -57,36 +57,39 @@ class Guard(NamedTuple):
     stage: Stage | None = None
     best: Stage | None = None
     caution: float = 1.0
+    is_alarmed: bool = True  # Whether the paths should start again.
 
     def after(
-        self, known: Knowledge, paths: Paths | None, jump: float
+        self, known: Knowledge, paths: Paths | None, sigmas: float
     ) -> tuple["Guard", Knowledge | None]:
         """Return the guard after a round under ``known``, and what to go back to, if anything."""
         if paths is None:
             return self.undo(known)
         latest = tally(paths)
         change = float(excess(latest, self.usual))
-        if len(self.recent) > 1 and change > jump * (known.model.scale + self.wobble):
+        has_jumped = change > 2 * known.model.scale + sigmas * self.wobble
+        if has_jumped and len(self.recent) == _UNDONE:
             return self.undo(known)
 
         first, tallies = self.stage or (known, np.empty((0, *latest.shape)))
         stage = Stage(first, np.vstack([tallies, latest[None]]))
         guard = Guard(
             usual=0.75 * self.usual + latest,
-            wobble=0.9 * self.wobble + 0.1 * min(abs(change), jump * known.model.scale),
-            recent=(*self.recent, known)[-_UNDONE:],
+            wobble=0.9 * self.wobble + 0.1 * min(abs(change), sigmas * known.model.scale),
+            recent=self.recent if has_jumped else (*self.recent, known)[-_UNDONE:],
             stage=stage,
             best=self.best,
             caution=self.caution**0.8,
+            is_alarmed=has_jumped,
         )
         if len(stage.tallies) < _STAGE_ROUNDS or stage.tallies[:, 0].sum() < _STAGE_STEPS:
             return guard, None
         change, error = rise(self.best.tallies, stage.tallies) if self.best else (-np.inf, 0.0)
-        if self.best and change > jump * error:
+        if self.best and change > sigmas * error:
             return Guard(caution=self.caution / 2), self.best.known
         return guard._replace(stage=None, best=stage if change < error else self.best), None
 
     def undo(self, known: Knowledge) -> tuple["Guard", Knowledge]:
         """Return a more cautious guard, and the knowledge of a few rounds ago."""
         earlier = (self.recent or (known,))[0]
-        return self._replace(recent=(earlier,), stage=None, caution=self.caution / 2), earlier
+        return Guard(self.usual, self.wobble, best=self.best, caution=self.caution / 2), earlier

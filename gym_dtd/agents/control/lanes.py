@@ -9,17 +9,15 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from gym_dtd._checks import MAX_MAGNITUDE, Array, Index
+from gym_dtd._checks import MAX_MAGNITUDE, Array
 from gym_dtd.agents.control import loops
-from gym_dtd.agents.control.paths import Actor, Plan
+from gym_dtd.agents.control.paths import Actor, Piece, Plan
 from gym_dtd.agents.steps.reader import Reader
 from gym_dtd.agents.steps.transitions import Transitions
 from gym_dtd.envs.contract import DERIVATIVE_KEYS, is_continuous, layers, refuse_stale_wrappers
 from gym_dtd.envs.derivatives.finite_differences import without_derivatives
 from gym_dtd.envs.model import Model, diverged
 from gym_dtd.envs.simulation import EnvSimulator, as_env, model_of, time_limit
-
-Piece = tuple[Transitions, Index]  # The steps, with actions not yet clipped, and their ages.
 
 # More lanes spread the overhead of a step, and each must be long enough to settle many times.
 _COMPILED_LANES, _PYTHON_LANES, _STEPS_PER_LANE = 16, 48, 200_000
@@ -47,8 +45,7 @@ class Lanes:
         """Follow ``plan``, with exploration from ``rng``."""
         if plan.restart:
             self.reset()
-        shape = self.rounded(plan.length), self.count, len(plan.actor.noise)
-        drawn = rng.standard_normal(shape) @ plan.actor.noise
+        drawn = plan.actor.explore(rng, self.rounded(plan.length), self.count)
         (steps, age), *others = self._pieces(plan.actor, drawn, plan.horizon, derivatives)
         if others:
             more, ages = zip(*others, strict=True)

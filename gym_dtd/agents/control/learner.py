@@ -1,22 +1,26 @@
 """The Newton actor-critic, apart from any environment: it makes a plan, and is given the paths."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from gym_dtd._checks import Array
-from gym_dtd.agents.control.guard import Guard, tally
-from gym_dtd.agents.control.newton import Knowledge, Report, newton_round
+from gym_dtd.agents.control import records
+from gym_dtd.agents.control.guard import Guard, Stage, tally
+from gym_dtd.agents.control.newton import Knowledge, NewtonRound, Report
 from gym_dtd.agents.control.paths import Actor, Paths, Plan
+from gym_dtd.agents.control.quadratic import Quadratic
 from gym_dtd.agents.control.settings import Settings
-from gym_dtd.agents.control.start import Start, Trial
-from gym_dtd.agents.control.verdict import Evidence
-from gym_dtd.network import constant_network
+from gym_dtd.agents.control.start import MOST_TRIALS, Design, Start, Trial
+from gym_dtd.agents.control.verdict import Evidence, unstable
+from gym_dtd.network import Network, constant_network
 from gym_dtd.policies import Policy
 
 _FEWEST_STEPS = 64
 _FEWEST_RUNS = 4  # For a comparison of two designs.
-_LONGEST_PATH = 2000  # At first. A policy must stay able to get going from the start.
+_MOST_DIVERGED = 12  # Rounds in a row.
 _MOST_ENTRIES = 2**25  # Of a round's Jacobians: 256 MB.
 
 
@@ -42,7 +46,7 @@ class Learner:
         self.given, self.settings, self.rng = Actor(network, noise, start, low, high), settings, rng
         self.search: Start | None = Start(network, noise)
         self.known: Knowledge | None = None
-        self.guard, self.restart = Guard(), True
+        self.guard, self.diverged = Guard(), 0
         self.anchors = np.empty((0, size))
         self.evidence: list[Evidence] = []
         coordinates = size + len(low)
@@ -74,45 +78,89 @@ class Learner:
         # The returns need a stretch of path, or they would lean on the critic alone.
         length = max(math.ceil(steps / lanes), min(max(most // lanes, 8), 32))
         actor = self.given._replace(network=self.known.network, noise=self.known.noise)
-        return Plan(actor, length, _LONGEST_PATH + self.known.steps // (2 * lanes), self.restart)
+        return Plan(
+            actor,
+            length,
+            self.settings.first_path + self.known.steps // (2 * lanes),
+            self.guard.is_alarmed,
+        )
 
     def update(self, paths: Paths | None) -> Report | None:
         """Learn from the paths of the plan, which are ``None`` if they diverged.
 
         Return the report of the Newton step, if one was taken.
         """
+        self.diverged = 0 if paths else self.diverged + 1
+        if self.diverged > _MOST_DIVERGED:
+            raise unstable()
         if self.search:
             self.search = search = self.search.after(paths, self.given, self.settings)
             if search.is_done and search.best:
-                self.begin(search.best, search.noise)
+                self._begin(search.best, search.noise, search.has_won)
             return None
         assert self.known
-        self.guard, earlier = self.guard.after(self.known, paths, self.settings.jump)
-        self.restart = earlier is not None
+        self.guard, earlier = self.guard.after(self.known, paths, self.settings.sigmas)
         if earlier or paths is None:
             self.known = earlier
             return None
         added = np.vdot(self.known.noise @ self.known.model.q_uu, self.known.noise) / 2
-        self.known, report = newton_round(
-            self.known, self.given, paths, self.anchors, self.guard.caution, self.settings, self.rng
-        )
+        work = NewtonRound(self.known, self.given, paths, self.anchors, self.settings, self.rng)
+        self.known, report = work.learn(self.guard.caution)
         ends = paths.age[paths.terminated]
         self.evidence.append(Evidence(report, tally(paths), self.known.model.scale, added, ends))
-        pool = np.vstack([paths.rows(paths.x), self.anchors])
         count = min(self.settings.anchors, self.known.steps // 3)
-        self.anchors = pool[self.rng.permutation(len(pool))[:count]]
+        self.anchors = work.pool[self.rng.permutation(len(work.pool))[:count]]
         return report
 
-    def begin(self, trial: Trial, noise: Array) -> None:
+    def adopt(self, network: Network, noise: Array) -> None:
+        """Go on from ``network``. If it has been trained, do so with the steps of a late round."""
+        self.given = self.given._replace(network=network)
+        self.known, self.guard, self.evidence = None, Guard(), []
+        self.search = Start(network, noise if noise.any() else self.given.noise)
+        if _is_trained(network):
+            self.search = self.search._replace(trials=MOST_TRIALS, is_last=True)
+
+    def state(self) -> dict[str, Any]:
+        """Return all that `restore` needs, as plain values and arrays."""
+        outline, numbers = records.pack(
+            (self.given.network, self.search, self.known, self.guard, self.anchors)
+        )
+        return {"outline": outline, "numbers": numbers, "rng": self.rng.bit_generator.state}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Take over what `state` returned."""
+        kinds = Network, Start, Trial, Design, Quadratic, Knowledge, Guard, Stage
+        parts = records.unpack(state["outline"], state["numbers"], kinds)
+        network, self.search, self.known, self.guard, self.anchors = parts
+        self.given = self.given._replace(network=network)
+        self.rng.bit_generator.state = state["rng"]
+
+    def _begin(self, trial: Trial, noise: Array, is_design: bool) -> None:
         """Start the Newton steps from the winner of the search."""
-        network, (model, centre, spread, *_) = trial.network, trial.design
-        seen = len(network.centre)
-        # The hidden units have no weight yet, so they can be moved to where the states are.
-        network = network.in_units(centre[:seen], spread[:seen])._replace(hidden=network.hidden)
-        critic = np.zeros((len(network.last) + len(centre) - seen, len(centre)))
-        momentum = tuple(map(np.zeros_like, network.hidden))
+        model, effect, centre, spread, *_ = trial.design
+        seen, is_trained = len(trial.network.centre), _is_trained(trial.network)
+        network = trial.network.in_units(centre[:seen], spread[:seen])
+        if not is_trained:  # The hidden units have no weight, so they can move to the states.
+            network = network._replace(hidden=trial.network.hidden)
+        rounds = is_trained * self.settings.settled
         self.search, self.anchors = None, np.empty((0, len(centre)))
         self.known = Knowledge(
-            *(network, noise, network, critic, model, centre, spread, momentum),
-            *(np.zeros_like(network.last), np.zeros(len(noise))),
+            network=network,
+            noise=noise,
+            average=network,
+            critic=np.zeros((len(network.last) + len(centre) - seen, len(centre))),
+            model=model._replace(p=0 * model.p),  # The mean Jacobian can be far from all real ones.
+            centre=centre,
+            spread=spread,
+            momentum=tuple(map(np.zeros_like, network.hidden)),
+            direction=np.zeros_like(network.last),
+            effect=effect,
+            horizon=self.settings.horizons[is_design] + rounds * self.settings.horizon_growth,
+            limit=self.settings.limits[0] * (10 if is_design or is_trained else 1),
+            rounds=rounds,
+            steps=rounds * self.shortest_round,
         )
+
+
+def _is_trained(network: Network) -> bool:
+    return bool(network.last[1 + len(network.centre) :].any())

@@ -24,22 +24,24 @@ class Knowledge(NamedTuple):
     network: Network
     noise: Array
     average: Network  # of the late networks
-    critic: Array  # ∇h(x) = [features, standardised hidden coordinates] @ critic
+    critic: Array  # ∇h(x) = critic_features(x) @ critic
     model: Quadratic
+    effect: Array  # (ℓ, m), the mean of a_u where the action counted
     centre: Array  # (ℓ,)
     spread: Array  # (ℓ,)
     momentum: tuple[Array, ...]
     direction: Array  # of the last Newton step, as a change of the last layer
-    slope: Array  # (m,), the typical size of q
-    rounds: int = 0
-    steps: int = 0
+    horizon: float
+    limit: float  # on how much the dynamics may amplify a slope
+    rounds: int
+    steps: int
 
     def critic_features(self, x: Array, actor_features: Array | None = None) -> Array:
         """Return the actor's features, and beside them the coordinates that it does not see."""
         seen = len(self.network.centre)
         if actor_features is None:
             actor_features = features(self.network.layers(x[:, :seen]))
-        return np.hstack([actor_features, ((x - self.centre) / self.spread)[:, seen:]])
+        return np.hstack([actor_features, (x[:, seen:] - self.centre[seen:]) / self.spread[seen:]])
 
 
 class Report(NamedTuple):
@@ -52,136 +54,153 @@ class Report(NamedTuple):
     exploded: float  # the share of returns that reached their limit
 
 
-def newton_round(
-    known: Knowledge,
-    given: Actor,
-    paths: Paths,
-    anchors: Array,
-    caution: float,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> tuple[Knowledge, Report]:
-    """Learn from ``paths``. ``anchors`` are earlier states, and ``caution`` shortens the step."""
-    actor, steps = given._replace(network=known.network), paths.flat()
-    count, seen = len(steps.x), len(known.network.centre)
-    decay = 1 / (1 + known.rounds / settings.halving)
-    model, spread = _remodel(known, actor, steps, settings.gamma, rng)
-    returns = _returns(known, actor, paths, settings)
+class NewtonRound:
+    """The work on one round's ``paths``. ``anchors`` are earlier states."""
 
-    pool = np.vstack([steps.x, anchors])
-    layers = known.network.layers(pool[:, :seen])
-    damping = settings.damping * (1 + settings.early * decay**2)
-    regression = Regression.on(features(layers), 1 + seen, damping)
-    q, next_g = paths.rows(returns.q), paths.rows(returns.next_g)
-    size = np.sqrt(np.square(q).mean(axis=0))
-    slope = known.slope + (size - known.slope) * (0.3 if known.rounds else 1)
-    if settings.qclip:
-        q = q.clip(-settings.qclip * slope, settings.qclip * slope)
-    metric = _metric(model.q_uu, slope / (settings.reach * (actor.high - actor.low)))
-    own = Regression.on(regression.features[:count], 1 + seen, damping)
-    wish = _wishes(actor, steps, q, next_g, metric, model.scale, own, decay, settings)
+    def __init__(
+        self,
+        known: Knowledge,
+        given: Actor,
+        paths: Paths,
+        anchors: Array,
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> None:
+        self.known, self.actor, self.settings = (
+            known,
+            given._replace(network=known.network),
+            settings,
+        )
+        self.paths, self.steps = paths, paths.flat()
+        self.count, self.seen = len(self.steps.x), len(known.network.centre)
+        self.decay = 1 / (1 + known.rounds / settings.halving)
+        self.pool = np.vstack([self.steps.x, anchors])
+        self.layers = known.network.layers(self.pool[:, : self.seen])
+        few = settings.early_damping * len(known.spread) / (known.steps + self.count)
+        self.damping = settings.damping + few
+        self.regression = Regression.on(features(self.layers), self.damping)
+        self.idle = clipping.is_idle(self.steps, known.effect)
+        self.effect = clipping.effect(self.steps, known.effect)
+        self.model, self.spread = self.remodel(rng)
 
-    direction = regression.weights(wish)
-    move = regression.features @ direction
-    gain = np.vdot(move[:count] @ metric, move[:count]) / count / 2
-    agreed = np.vdot(move[:count] @ metric, own.features @ known.direction) / count / 2
-    rate = min(
-        settings.step_size,
-        count / (settings.memory * (known.steps + count)),
-        caution * np.sqrt(settings.trust * model.scale / (2 * gain + 1e-300)),
-    )
-    targets = regression.features @ known.network.last + rate * move
+    def learn(self, caution: float) -> tuple[Knowledge, Report]:
+        """Return what is known after the round. ``caution`` shortens the step."""
+        known, settings, count, scale = self.known, self.settings, self.count, self.model.scale
+        returns = self.returns()
+        slope = np.sqrt(np.square(returns.q).mean(axis=0))
+        metric = self.metric(slope)
+        wish, beyond = self.wishes(returns, metric)
 
-    critic = Regression.on(known.critic_features(pool, regression.features), 1 + seen, 1e-2)
-    errors = paths.rows(returns.g) - critic.features[:count] @ known.critic
-    change = min(max(decay**0.5, 0.1), count / len(pool)) * critic.weights(errors)
-    gradients = critic.features @ (known.critic + change)
+        direction = self.regression.weights(wish)
+        move, before = (self.regression.features @ each for each in (direction, known.direction))
+        gain, agreed = (
+            np.vdot(move[:count] @ metric, m[:count]) / count / 2 for m in (move, before)
+        )
+        alpha = min(settings.step_size, count / (settings.memory * (known.steps + count)))
+        trust = caution**2 * settings.trust * self.decay**settings.td * scale
+        rate = min(alpha, np.sqrt(trust / (gain + 1e-300)))
+        # Coming back from beyond a bound changes no action, so it needs no trust.
+        targets = self.regression.features @ known.network.last + rate * move - alpha / 2 * beyond
+        learnt = self.fit_actor(targets, (wish - beyond[:count]) @ metric)
 
-    pushes = hidden_steps(known.network, layers, wish @ metric)
-    momentum = tuple((old + new) / 2 for old, new in zip(known.momentum, pushes, strict=True))
-    pace = max(decay / 2, 0.02)
-    centre = known.centre + pace * (steps.x.mean(axis=0) - known.centre)
-    spread = known.spread * (spread / known.spread) ** pace
-    network = known.network.in_units(centre[:seen], spread[:seen])
-    # Early on the hidden units follow the states, so that their bends stay where the data are.
-    settled = known.rounds - 3 * settings.halving
-    kept = network.hidden if settled >= 0 else known.network.hidden
-    hidden_rate = settings.hidden_rate * decay**0.5
-    hidden = tuple(w + hidden_rate * push for w, push in zip(kept, momentum, strict=True))
-    network.last[1 + seen :] *= 1 - settings.shrink * decay
-    network = solve_last(network._replace(hidden=hidden), pool[:, :seen], targets, damping)
+        is_tight = returns.exploded > settings.limited_share * self.decay**2
+        limit = np.clip(known.limit * (1.3 if is_tight else 0.9), *settings.limits)
+        late = known.rounds - settings.settled / 2
+        share = settings.averaging / late if known.rounds >= settings.settled else 1.0
+        cost = settings.exploration * self.decay * scale
+        learnt = learnt._replace(
+            noise=exploration(metric, cost, self.actor.high - self.actor.low),
+            average=known.average.toward(learnt.network, share),
+            critic=self.fit_critic(learnt, returns.g),
+            model=self.model,
+            effect=self.effect,
+            direction=direction,
+            horizon=known.horizon + settings.horizon_growth,
+            limit=float(limit),
+            rounds=known.rounds + 1,
+            steps=known.steps + count,
+        )
+        return learnt, Report(*map(float, (slope.mean(), rate, gain, agreed, returns.exploded)))
 
-    share = 1.0 if settled < 0 else min(1.0, settings.averaging / (known.rounds / 2 + settled / 2))
-    noise = exploration(metric, settings.exploration * decay * model.scale, actor.high - actor.low)
-    known = Knowledge(
-        *(network, noise, known.average.toward(network, share), known.critic, model, centre),
-        *(spread, momentum, direction, slope, known.rounds + 1, known.steps + count),
-    )
-    critic = Regression.on(known.critic_features(pool), 1 + seen, 1e-2)
-    report = Report(float(size.mean()), float(rate), float(gain), float(agreed), returns.exploded)
-    return known._replace(critic=critic.refit(known.critic, gradients)), report
+    def remodel(self, rng: np.random.Generator) -> tuple[Quadratic, Array]:
+        """Return the linear-quadratic model after these steps, and the spread of their states."""
+        known, steps, size = self.known, self.steps, len(self.known.spread)
+        z = np.hstack([steps.x, self.actor.clipped(steps.drawn)])
+        spread = variation(z)
+        varies = spread[:size] > 0
+        # One short path may see little of a coordinate's range.
+        spread[:size] = np.maximum(spread[:size], 0.3 * known.spread * varies)
+        samples = (
+            np.concatenate([steps.a_x[chosen], steps.a_u[chosen]], axis=2)
+            for chosen in rng.integers(len(z), size=(4 if known.model.p.any() else 64, 16))
+        )
+        gradient = np.hstack([steps.c_x, steps.c_u])
+        model = known.model.updated(z, gradient, spread, samples, self.settings.gamma)
+        return model, np.where(varies, spread[:size], known.spread)
 
+    def returns(self) -> Returns:
+        """Return the λ-returns of the exploring actor."""
+        known, paths, settings = self.known, self.paths, self.settings
+        ahead = known.critic_features(paths.next_x.reshape(-1, len(known.spread))) @ known.critic
+        gamma = min(settings.gamma, 1 - 1 / known.horizon)
+        lam = 1 - (1 - settings.lam) * min(1.0, known.steps / settings.critic_steps)
+        f_x, ahead = self.actor.jacobian(paths), ahead.reshape(paths.x.shape)
+        return lambda_returns(paths, f_x, ahead, gamma, lam, known.spread, known.limit)
 
-def _remodel(
-    known: Knowledge, actor: Actor, steps: Paths, gamma: float, rng: np.random.Generator
-) -> tuple[Quadratic, Array]:
-    """Return the linear-quadratic model after these steps, and the spread of their states."""
-    z, size = np.hstack([steps.x, actor.clipped(steps.drawn)]), len(known.spread)
-    spread = variation(z)
-    varies = spread[:size] > 0
-    spread[:size] = np.maximum(spread[:size], 0.3 * known.spread * varies)
-    samples = (
-        np.concatenate([steps.a_x[chosen], steps.a_u[chosen]], axis=2)
-        for chosen in rng.integers(len(z), size=(4, 16))
-    )
-    model = known.model.updated(z, np.hstack([steps.c_x, steps.c_u]), spread, samples, gamma)
-    return model, np.where(varies, spread[:size], known.spread)
+    def metric(self, slope: Array) -> Array:
+        """Return q_uu, raised wherever a step by it would go too far.
 
+        An action that is mostly idle has little curvature until it counts. And a typical ``slope``
+        must not ask for more than the width of the bounds.
+        """
+        diagonal, effect = np.diag(self.model.q_uu), self.effect
+        if_applied = (effect * (self.model.p @ effect)).sum(axis=0)
+        least = np.maximum(if_applied, slope / np.maximum(self.actor.high - self.actor.low, 1e-100))
+        return self.model.q_uu + np.diag(np.maximum(0.02 * diagonal, least - diagonal))
 
-def _returns(known: Knowledge, actor: Actor, paths: Paths, settings: Settings) -> Returns:
-    """Return the λ-returns of the exploring actor."""
-    size, seen = paths.x.shape[-1], len(known.network.centre)
-    obs = paths.x.reshape(-1, size)[:, :seen]
-    f_x = known.network.jacobian(known.network.layers(obs))
-    if actor.start is not None:
-        f_x += actor.start.jacobian(obs)
-    f_x = np.pad(f_x, [(0, 0), (0, 0), (0, size - seen)]).reshape(*paths.drawn.shape, size)
-    f_x[paths.drawn != actor.clipped(paths.drawn)] = 0.0
-    ahead = known.critic_features(paths.next_x.reshape(-1, size)) @ known.critic
-    progress = known.rounds / settings.halving
-    gamma = min(settings.gamma, 1 - 1 / (settings.horizon * (1 + 5 * progress)))
-    lam = 1 - (1 - settings.lam) * min(1.0, 4 * progress)
-    limit = settings.largest_return * known.model.scale + 1e-100
-    return lambda_returns(paths, f_x, ahead.reshape(paths.x.shape), gamma, lam, known.spread, limit)
+    def wishes(self, returns: Returns, metric: Array) -> tuple[Array, Array]:
+        """Return the Newton step ``−q_uu⁻¹ q`` of each action, and how far μ has left the bounds."""
+        actor, steps, settings = self.actor, self.steps, self.settings
+        mean = actor.mean(self.pool[:, : self.seen])
+        # An environment that clips a request brings it toward doing nothing.
+        outward = np.sign(mean[: self.count] - actor.clipped(np.zeros(1))) * self.idle
+        side = np.sign(steps.drawn - actor.clipped(steps.drawn))
+        q = clipping.as_if_applied(steps, returns, self.idle, self.effect)
+        own = self.regression.features[: self.count]
+        q = clipping.inward(q, np.where(side == 0, outward, side), own, self.damping)
 
+        covariance = inverse(metric)
+        unit = np.sqrt(2 * self.model.scale / len(metric) * np.diag(covariance))
+        margin = np.minimum(unit, settings.margin * (actor.high - actor.low))
+        wish = -q @ covariance - settings.nudge * self.decay**0.5 * unit * outward
+        return wish, mean - mean.clip(actor.low - margin, actor.high + margin)
 
-def _metric(q_uu: Array, least: Array) -> Array:
-    """Return q_uu, with a diagonal of at least ``least``, and a little away from singular."""
-    diagonal = np.diag(q_uu)
-    return q_uu + np.diag(np.maximum(0.02 * diagonal, least - diagonal))
+    def fit_actor(self, targets: Array, pull: Array) -> Knowledge:
+        """Move the units after the states and the hidden layers along ``pull``. Solve the last."""
+        known, settings, seen = self.known, self.settings, self.seen
+        pace = max(self.decay / 2, 0.02)
+        centre = known.centre + pace * (self.steps.x.mean(axis=0) - known.centre)
+        spread = known.spread * (self.spread / known.spread) ** pace
+        network = known.network.in_units(centre[:seen], spread[:seen])
 
+        pushes = hidden_steps(known.network, self.layers, pull)
+        momentum = tuple((old + new) / 2 for old, new in zip(known.momentum, pushes, strict=True))
+        rate = settings.hidden_rate * (self.decay * min(1, 2 * self.count / len(self.pool))) ** 0.5
+        # Early on the hidden units follow the states, so that their bends stay where the data are.
+        layers = network.hidden if known.rounds >= settings.settled else known.network.hidden
+        hidden = tuple(w + rate * push for w, push in zip(layers, momentum, strict=True))
+        network.last[1 + seen :] *= 1 - settings.shrinkage * self.decay
+        network = network._replace(hidden=hidden)
+        network = solve_last(network, self.pool[:, :seen], targets, self.damping)
+        return known._replace(network=network, centre=centre, spread=spread, momentum=momentum)
 
-def _wishes(
-    actor: Actor,
-    steps: Paths,
-    q: Array,
-    next_g: Array,
-    metric: Array,
-    scale: float,
-    regression: Regression,
-    decay: float,
-    settings: Settings,
-) -> Array:
-    """Return the Newton step ``−q_uu⁻¹ q`` (N, m), mended where actions were clipped."""
-    mean, idle = actor.mean(steps.x[:, : len(actor.network.centre)]), clipping.is_idle(steps)
-    # An environment that clips a request brings it toward doing nothing.
-    outward = np.sign(mean - actor.clipped(np.zeros(1))) * idle
-    side = np.sign(steps.drawn - actor.clipped(steps.drawn))
-    q = clipping.as_if_applied(steps, q, next_g, idle)
-    q = clipping.inward(q, np.where(side == 0, outward, side), regression)
-
-    covariance = inverse(metric)
-    unit = np.sqrt(2 * scale / len(metric) * np.diag(covariance))
-    margin = np.minimum(unit, settings.margin * (actor.high - actor.low))
-    beyond = mean - mean.clip(actor.low - margin, actor.high + margin)
-    return -q @ covariance - beyond - settings.nudge * decay**0.5 * unit * outward
+    def fit_critic(self, learnt: Knowledge, g: Array) -> Array:
+        """Move the critic toward the returns ``g``, and express it in the new actor's features."""
+        known, damping = self.known, self.settings.critic_damping * self.damping
+        old = Regression.on(known.critic_features(self.pool, self.regression.features), damping)
+        errors = g - old.features[: self.count] @ known.critic
+        pace = min(max(self.decay**0.5, 0.1), self.count / len(self.pool))
+        gradients = old.features @ (known.critic + pace * old.weights(errors))
+        return Regression.on(learnt.critic_features(self.pool), damping).refit(
+            known.critic, gradients
+        )

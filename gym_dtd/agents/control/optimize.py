@@ -18,13 +18,12 @@ from gym_dtd.agents.control.learner import Learner
 from gym_dtd.agents.control.measurement import Estimate, Run
 from gym_dtd.agents.control.paths import Actor, Paths
 from gym_dtd.agents.control.settings import Settings
-from gym_dtd.agents.control.verdict import ConvergenceWarning, failure
+from gym_dtd.agents.control.verdict import ConvergenceWarning, obstacle, shortfall, unstable
 from gym_dtd.envs.simulation import EnvLike
 from gym_dtd.policies import NeuralPolicy, Policy, as_policy
 
 _FEWEST_STEPS, _FEWEST_PER_LANE = 1000, 200
 _MEASURED_SHARE = 0.06  # Of the steps, for the result, and as much again for the start.
-_MOST_DIVERGED = 12  # Rounds in a row.
 
 
 class Round(NamedTuple):
@@ -140,17 +139,16 @@ def optimize_policy(
 
 def _rounds(learner: Learner, lanes: Lanes, budget: int) -> Iterator[Round]:
     """Learn until another round would not fit in the budget."""
-    diverged = 0
-    while diverged < _MOST_DIVERGED:
+    while True:
         plan = learner.plan(lanes.count)
         left = (budget - lanes.steps) // (lanes.count * lanes.block) * lanes.block
         if left < (plan.length if learner.search else plan.length / 2):
             return
         try:
             paths = Paths.of(*lanes.run(plan._replace(length=min(plan.length, left)), learner.rng))
-            cost, diverged = float(paths.rows(paths.cost).mean()), 0
+            cost = float(paths.rows(paths.cost).mean())
         except UnstableError:
-            paths, cost, diverged = None, math.inf, diverged + 1
+            paths, cost = None, math.inf
         learner.update(paths)
         del paths  # With many states, two rounds of Jacobians would not fit in memory.
         yield Round(lanes.steps, cost, _policy(learner.best))
@@ -166,7 +164,8 @@ def _judge(
     terminates = any(run is not None and run.terminated.any() for run in runs)
     learnt, given = costs = [measurement.estimate(run, gamma, terminates) for run in runs]
     chosen = int(given.mean < learnt.mean)
-    doubt = _divergence(runs[chosen], gamma) or failure(learner.evidence)
+    rounds = learner.evidence
+    doubt = _divergence(runs[chosen], gamma) or obstacle(rounds) or shortfall(rounds)
     if not doubt and learnt.mean > given.mean + 4 * math.hypot(learnt.stderr, given.stderr):
         doubt = (
             f"The learnt policy costs {learnt.mean:.4g} and the start {given.mean:.4g}, so the "
@@ -179,11 +178,7 @@ def _divergence(run: Run | None, gamma: float) -> str | None:
     """Raise if the cost runs away beyond help, and describe it if it merely climbs."""
     growth = measurement.growth(run, gamma)
     if run is None or growth > 10 or (growth and run.is_saturated[len(run.cost) // 2 :].all()):
-        raise UnstableError(
-            "No policy was found that stabilises this system: its cost grows without bound. Check "
-            "that the actions reach every unstable mode, and that their bounds are wide enough. If "
-            "you know a stabilising policy, pass it as policy=."
-        )
+        raise unstable()
     if growth:
         return (
             "The cost diverges: it climbs for as long as the paths go on. Check that the actions "

@@ -11,6 +11,8 @@ from gym_dtd.envs.contract import DERIVATIVE_KEYS
 from gym_dtd.network import Network
 from gym_dtd.policies import Policy
 
+Piece = tuple[Transitions, Index]  # Steps, with actions not yet clipped, and their ages.
+
 
 class Actor(NamedTuple):
     """``u = clip(start(x) + network(x) + ε noise, low, high)``, with ε standard normal."""
@@ -24,6 +26,20 @@ class Actor(NamedTuple):
     def mean(self, obs: Array) -> Array:
         """Return the actions (N, m) before noise and clipping."""
         return self.network(obs) + (0 if self.start is None else self.start(obs))
+
+    def explore(self, rng: np.random.Generator, length: int, lanes: int) -> Array:
+        """Return the noise (T, n, m) for a round."""
+        return rng.standard_normal((length, lanes, len(self.noise))) @ self.noise
+
+    def jacobian(self, paths: "Paths") -> Array:
+        """Return f_x (T, n, m, ℓ) of the actions drawn: zero where clipped, or for hidden states."""
+        size, seen = paths.x.shape[-1], len(self.network.centre)
+        obs, f_x = paths.x.reshape(-1, size)[:, :seen], np.zeros((*paths.drawn.shape, size))
+        slopes = self.network.jacobian(self.network.layers(obs))
+        slopes = slopes + (0 if self.start is None else self.start.jacobian(obs))
+        f_x[..., :seen] = slopes.reshape(*paths.drawn.shape, seen)
+        f_x[paths.drawn != self.clipped(paths.drawn)] = 0.0
+        return f_x
 
     def clipped(self, actions: Array) -> Array:
         """Return ``actions`` within the bounds."""

@@ -33,9 +33,10 @@ class Quadratic(NamedTuple):
         hessian, scale = curvature(z, gradient, spread)
         hessian = self.hessian + _BLEND * (hessian - self.hessian)
         p, gain, q_uu = riccati(self.p, hessian, samples, gamma)
-        # The scale sizes the noise and the steps, so it must fall as fast as a transient does.
-        scale = min(self.scale + _BLEND * (scale - self.scale), 2 * scale) or self.scale
-        return Quadratic(hessian, scale, p, gain, self.q_uu + _BLEND * (q_uu - self.q_uu))
+        # The scale sizes the noise and the steps. It falls with a transient, and resists a runaway.
+        blend = self.scale + _BLEND * min(scale - self.scale, self.scale or np.inf)
+        scale = min(blend, 2 * scale) or self.scale
+        return Quadratic(hessian, scale, p, gain, q_uu)
 
 
 def variation(z: Array) -> Array:

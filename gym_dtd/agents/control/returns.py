@@ -16,7 +16,7 @@ from gym_dtd.agents.control.paths import Paths
 
 
 class Returns(NamedTuple):
-    """``g`` and ``g'`` (T, n, ℓ), and ``q`` (T, n, m), and the share of steps at the limit."""
+    """``g`` and ``g'`` (N, ℓ) and ``q`` (N, m) of the real steps, and the share at the limit."""
 
     g: Array
     next_g: Array
@@ -29,23 +29,29 @@ def lambda_returns(
 ) -> Returns:
     """``f_x`` (T, n, m, ℓ) is the policy's Jacobian, and ``ahead`` (T, n, ℓ) the critic's ∇h(x').
 
-    A path that is cut off bootstraps, and one that terminates does not. Where nearby paths
-    diverge, ``g · spread`` is kept within ``limit``.
+    A path that is cut off bootstraps, and one that terminates does not. Where nearby paths diverge,
+    ``g`` is cut to about ``limit`` times the summed sizes of its terms, in units of ``spread``. So a
+    rare, steep cost counts in full, and only what the dynamics amplify is lost.
     """
-    discount = gamma * (paths.real & ~paths.terminated)[..., None]
-    carried = discount * lam * paths.continues[..., None]
-    next_g = (discount - carried) * ahead
+
+    def size(slopes: Array) -> Array:
+        return np.sqrt(np.square(slopes) @ weights)
+
+    discount = gamma * (paths.real & ~paths.terminated)
+    carried, weights = discount * lam * paths.continues, np.square(spread)
+    next_g = (discount - carried)[..., None] * ahead
+    terms = size(paths.c_x + (paths.c_u[..., None, :] @ f_x)[..., 0, :]) + size(next_g)
+    terms = limit * (terms + terms.mean()) + 1e-300
+
     g, q, exploded = paths.c_x.copy(), paths.c_u.copy(), 0
-    later = np.zeros_like(g[0])
-    weights = np.square(spread / limit)
+    later, bound = np.zeros_like(g[0]), np.zeros_like(terms[0])
     for t in reversed(range(len(g))):
-        next_g[t] += carried[t] * later
-        row = next_g[t, :, None]
+        next_g[t] += carried[t, :, None] * later
+        row, later = next_g[t, :, None], g[t]
         q[t] += (row @ paths.a_u[t])[:, 0]
-        later = g[t]
         later += (row @ paths.a_x[t] + q[t, :, None] @ f_x[t])[:, 0]
-        sizes = np.square(later) @ weights
-        if sizes.max() > 1:
-            later /= np.sqrt(np.maximum(sizes, 1))[:, None]
-            exploded += int((sizes > 1).sum())
-    return Returns(g, next_g, q, exploded / paths.cost.size)
+        bound = terms[t] + carried[t] * bound
+        if cut := np.count_nonzero((sizes := size(later)) > bound):
+            later *= (bound / np.maximum(sizes, bound))[:, None]
+            exploded += cut
+    return Returns(paths.rows(g), paths.rows(next_g), paths.rows(q), exploded / paths.cost.size)

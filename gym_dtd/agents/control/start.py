@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_dtd._checks import Array
+from gym_dtd.agents.control.clipping import effect
 from gym_dtd.agents.control.paths import Actor, Paths, episode_sums
 from gym_dtd.agents.control.quadratic import (
     Quadratic,
@@ -19,7 +20,7 @@ from gym_dtd.network import Network, with_ones
 
 # An unstable system stays in range for the first few steps, and each design allows a longer run.
 _HORIZONS = (4, 16, 64)
-_MOST_TRIALS = 20
+MOST_TRIALS = 20
 _SWEEPS = 150
 
 
@@ -27,6 +28,7 @@ class Design(NamedTuple):
     """The feedback ``u = ū − gain (x − x̄)``, about ``(x̄, ū) = steady + damping · move``."""
 
     model: Quadratic
+    effect: Array  # (ℓ, m), the mean of a_u where the action counted
     centre: Array  # (ℓ,), of the runs
     spread: Array  # (ℓ,)
     steady: Array  # (ℓ + m,)
@@ -60,7 +62,9 @@ def design(paths: Paths, actor: Actor, gamma: float, is_first: bool) -> Design:
     slope = gradient.mean(axis=0) + hessian @ (steady - mean)
     move = -free @ np.linalg.solve(free.T @ hessian @ free, free.T @ slope) * (not is_first)
     model = Quadratic(hessian, scale, p, gain, q_uu)
-    return Design(model, mean[:size], spread[:size], steady, move)
+    return Design(
+        model, effect(steps, jacobian[:, size:]), mean[:size], spread[:size], steady, move
+    )
 
 
 def feedback(actor: Actor, design: Design, damping: float, obs: Array) -> Network:
@@ -94,28 +98,32 @@ class Start(NamedTuple):
     damping: float = 1.0
     is_last: bool = False
     is_done: bool = False
+    has_won: bool = False  # Whether the best is a design, and not the given policy.
 
     @property
     def horizon(self) -> int:
         """The length of the next runs. A small system needs only short ones to settle."""
-        return min(_HORIZONS[min(self.trials, 2)], 16 * len(self.network.centre))
+        return min(_HORIZONS[min(self.trials, 2)], 32 * len(self.network.centre))
 
     def after(self, paths: Paths | None, given: Actor, settings: Settings) -> "Start":
         """Return the search after the runs of ``network``, which are ``None`` if they diverged."""
         best, trial = self.best, None
         if paths is not None:
-            totals, lengths = episode_sums(paths.age, paths.cost)
+            weights = paths.age + 1.0  # Late steps say more about the long run.
+            totals, lengths = (
+                episode_sums(paths.age, w)[0] for w in (weights * paths.cost, weights)
+            )
             fitted = design(paths, given, settings.gamma, is_first=best is None)
             obs = paths.rows(paths.x)[:, : len(self.network.centre)]
             trial = Trial(self.network, totals / lengths, fitted, obs)
-        if best is None and trial is None:
-            return self._replace(trials=self.trials + 1, noise=self.noise / 10)
-        if self.is_last:
-            assert best is not None
+        if self.is_last and (best or trial):
             # Far from linear, a design does nothing but fill the policy with large gains.
-            if trial is not None and (best.costs[:, None] < trial.costs).mean() < 0.9:
-                best = trial
-            return self._replace(best=best, is_done=True)
+            has_won = best and (not trial or (best.costs[:, None] < trial.costs).mean() >= 0.9)
+            return self._replace(
+                best=best if has_won else trial, is_done=True, has_won=bool(has_won)
+            )
+        if best is None and trial is None:
+            return self._replace(noise=self.noise / 10)
 
         fall = np.inf
         if trial is None:
@@ -126,7 +134,7 @@ class Start(NamedTuple):
         assert best is not None
         damping = min(1.0, 2 * self.damping) if fall > 0 else self.damping / 3
         model = best.design.model
-        is_last = 0 < fall < 0.05 * model.scale or damping < 0.1 or self.trials >= _MOST_TRIALS
+        is_last = 0 < fall < 0.05 * model.scale or damping < 0.1 or self.trials >= MOST_TRIALS
         network = given.network if is_last else feedback(given, best.design, damping, best.obs)
         cost = settings.exploration * model.scale
         noise = exploration(model.q_uu, cost, given.high - given.low) if cost else self.noise

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_dtd._checks import Array
+from gym_dtd._checks import Array, UnstableError
 from gym_dtd.agents.control.guard import rise
 from gym_dtd.agents.control.newton import Report
 
@@ -28,9 +28,18 @@ class Evidence(NamedTuple):
     terminal_ages: Array
 
 
-def failure(rounds: Sequence[Evidence]) -> str | None:
-    """Return what went wrong in these rounds, or ``None``."""
-    late = rounds[-max(len(rounds) // 4, _FEWEST_ROUNDS // 2) :]
+def unstable() -> UnstableError:
+    """Return the error for a system that ran away under every policy."""
+    return UnstableError(
+        "No policy was found that stabilises this system: its cost grows without bound. Check that "
+        "the actions reach every unstable mode, and that their bounds are wide enough. If you know "
+        "a stabilising policy, start from it."
+    )
+
+
+def obstacle(rounds: Sequence[Evidence]) -> str | None:
+    """Return why the slopes of these rounds cannot lead to the best policy, or ``None``."""
+    late = _late(rounds)
     ages = np.concatenate([np.empty(0), *(each.terminal_ages for each in late)])
     if len(set(ages.tolist())) > 1:
         return (
@@ -49,12 +58,22 @@ def failure(rounds: Sequence[Evidence]) -> str | None:
             "Nearby paths diverge, as with contacts or chaos, so the slopes explode and say little "
             "about the cost. Lower gamma, soften the contacts, or use PPO or SAC."
         )
+    return None
+
+
+def shortfall(rounds: Sequence[Evidence]) -> str | None:
+    """Say so if these rounds were too few."""
+    late = _late(rounds)
     if len(rounds) < _FEWEST_ROUNDS or _is_falling(rounds[-2 * len(late) : -len(late)], late):
         return (
             "The cost is still falling. Give it more steps, or fewer parallel environments if it "
             "has hundreds."
         )
     return None
+
+
+def _late(rounds: Sequence[Evidence]) -> Sequence[Evidence]:
+    return rounds[-max(len(rounds) // 4, _FEWEST_ROUNDS // 2) :]
 
 
 def _is_falling(before: Sequence[Evidence], late: Sequence[Evidence]) -> bool:

@@ -58,10 +58,6 @@ class ScaledGradLSTD(GradLSTD):
         super().__init__(basis, **settings)
         self._units = units
 
-    def set_ridge(self, ridge: float) -> None:
-        """Solve with this ridge from now on."""
-        self._ridge, self._solution = ridge, None
-
     def _terms(self, batch: Batch) -> Terms:
         terms, units = super()._terms(batch), self._units
         return terms._replace(
