@@ -19,9 +19,9 @@ class Regression(NamedTuple):
     gram: Array
 
     @staticmethod
-    def on(features: Array, damping: float) -> "Regression":
-        """The first feature is the constant, which is not damped."""
-        ridge = np.r_[1e-9, np.full(features.shape[1] - 1, damping)]
+    def on(features: Array, damping: Array | float) -> "Regression":
+        """``damping`` is one number, or one for each feature. The first, the constant, has none."""
+        ridge = np.r_[1e-9, np.full(features.shape[1], damping)[1:]]
         return Regression(features, features.T @ features / len(features) + np.diag(ridge))
 
     def weights(self, targets: Array) -> Array:
@@ -46,7 +46,7 @@ def hidden_steps(network: Network, layers: list[Array], pull: Array) -> list[Arr
     ]
 
 
-def solve_last(network: Network, obs: Array, targets: Array, damping: float) -> Network:
+def solve_last(network: Network, obs: Array, targets: Array, damping: Array | float) -> Network:
     """Return ``network`` with the last layer that brings ``μ(obs)`` nearest to ``targets``."""
     regression = Regression.on(features(network.layers(obs)), damping)
     return network._replace(last=regression.refit(network.last, targets))

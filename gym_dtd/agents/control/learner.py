@@ -8,6 +8,7 @@ import numpy as np
 
 from gym_dtd._checks import Array
 from gym_dtd.agents.control import records
+from gym_dtd.agents.control.clipping import Effects
 from gym_dtd.agents.control.guard import Guard, Stage, tally
 from gym_dtd.agents.control.newton import Knowledge, NewtonRound, Report
 from gym_dtd.agents.control.paths import Actor, Paths, Plan
@@ -129,7 +130,7 @@ class Learner:
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Take over what `state` returned."""
-        kinds = Network, Start, Trial, Design, Quadratic, Knowledge, Guard, Stage
+        kinds = Network, Start, Trial, Design, Quadratic, Effects, Knowledge, Guard, Stage
         parts = records.unpack(state["outline"], state["numbers"], kinds)
         network, self.search, self.known, self.guard, self.anchors = parts
         self.given = self.given._replace(network=network)
@@ -137,26 +138,27 @@ class Learner:
 
     def _begin(self, trial: Trial, noise: Array, is_design: bool) -> None:
         """Start the Newton steps from the winner of the search."""
-        model, effect, centre, spread, *_ = trial.design
+        model, effects, centre, spread, *_ = trial.design
         seen, is_trained = len(trial.network.centre), _is_trained(trial.network)
         network = trial.network.in_units(centre[:seen], spread[:seen])
         if not is_trained:  # The hidden units have no weight, so they can move to the states.
             network = network._replace(hidden=trial.network.hidden)
+        critic = np.zeros((len(network.last) + len(centre) - seen, len(centre)))
         rounds = is_trained * self.settings.settled
         self.search, self.anchors = None, np.empty((0, len(centre)))
         self.known = Knowledge(
             network=network,
             noise=noise,
             average=network,
-            critic=np.zeros((len(network.last) + len(centre) - seen, len(centre))),
+            critic=critic,
             model=model._replace(p=0 * model.p),  # The mean Jacobian can be far from all real ones.
             centre=centre,
             spread=spread,
             momentum=tuple(map(np.zeros_like, network.hidden)),
             direction=np.zeros_like(network.last),
-            effect=effect,
-            horizon=self.settings.horizons[is_design] + rounds * self.settings.horizon_growth,
-            limit=self.settings.limits[0] * (10 if is_design or is_trained else 1),
+            effects=effects,
+            is_near_linear=is_design,
+            limit=self.settings.limits[is_design or is_trained],
             rounds=rounds,
             steps=rounds * self.shortest_round,
         )

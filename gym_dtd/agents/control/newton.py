@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_dtd._checks import Array
-from gym_dtd.agents.control import clipping
+from gym_dtd.agents.control.clipping import Effects, inward
 from gym_dtd.agents.control.fitting import Regression, hidden_steps, solve_last
 from gym_dtd.agents.control.paths import Actor, Paths
 from gym_dtd.agents.control.quadratic import Quadratic, exploration, inverse, variation
@@ -26,12 +26,12 @@ class Knowledge(NamedTuple):
     average: Network  # of the late networks
     critic: Array  # ∇h(x) = critic_features(x) @ critic
     model: Quadratic
-    effect: Array  # (ℓ, m), the mean of a_u where the action counted
+    effects: Effects
     centre: Array  # (ℓ,)
     spread: Array  # (ℓ,)
     momentum: tuple[Array, ...]
     direction: Array  # of the last Newton step, as a change of the last layer
-    horizon: float
+    is_near_linear: bool  # Whether a linear design won the search.
     limit: float  # on how much the dynamics may amplify a slope
     rounds: int
     steps: int
@@ -77,10 +77,11 @@ class NewtonRound:
         self.pool = np.vstack([self.steps.x, anchors])
         self.layers = known.network.layers(self.pool[:, : self.seen])
         few = settings.early_damping * len(known.spread) / (known.steps + self.count)
-        self.damping = settings.damping + few
+        self.least_damping = settings.damping + few
+        self.damping = np.full(len(known.network.last), self.least_damping)
+        self.damping[1 + self.seen :] *= settings.bend_damping if known.is_near_linear else 1
         self.regression = Regression.on(features(self.layers), self.damping)
-        self.idle = clipping.is_idle(self.steps, known.effect)
-        self.effect = clipping.effect(self.steps, known.effect)
+        self.effects = known.effects.updated(self.steps, self.actor.clipped(self.steps.drawn))
         self.model, self.spread = self.remodel(rng)
 
     def learn(self, caution: float) -> tuple[Knowledge, Report]:
@@ -103,7 +104,7 @@ class NewtonRound:
         targets = self.regression.features @ known.network.last + rate * move - alpha / 2 * beyond
         learnt = self.fit_actor(targets, (wish - beyond[:count]) @ metric)
 
-        is_tight = returns.exploded > settings.limited_share * self.decay**2
+        is_tight = known.is_near_linear or returns.exploded > settings.limited_share * self.decay**2
         limit = np.clip(known.limit * (1.3 if is_tight else 0.9), *settings.limits)
         late = known.rounds - settings.settled / 2
         share = settings.averaging / late if known.rounds >= settings.settled else 1.0
@@ -113,9 +114,8 @@ class NewtonRound:
             average=known.average.toward(learnt.network, share),
             critic=self.fit_critic(learnt, returns.g),
             model=self.model,
-            effect=self.effect,
+            effects=self.effects,
             direction=direction,
-            horizon=known.horizon + settings.horizon_growth,
             limit=float(limit),
             rounds=known.rounds + 1,
             steps=known.steps + count,
@@ -142,7 +142,8 @@ class NewtonRound:
         """Return the λ-returns of the exploring actor."""
         known, paths, settings = self.known, self.paths, self.settings
         ahead = known.critic_features(paths.next_x.reshape(-1, len(known.spread))) @ known.critic
-        gamma = min(settings.gamma, 1 - 1 / known.horizon)
+        horizon = settings.horizons[known.is_near_linear] * (1 + known.rounds / 4)
+        gamma = min(settings.gamma, 1 - 1 / horizon)
         lam = 1 - (1 - settings.lam) * min(1.0, known.steps / settings.critic_steps)
         f_x, ahead = self.actor.jacobian(paths), ahead.reshape(paths.x.shape)
         return lambda_returns(paths, f_x, ahead, gamma, lam, known.spread, known.limit)
@@ -153,7 +154,7 @@ class NewtonRound:
         An action that is mostly idle has little curvature until it counts. And a typical ``slope``
         must not ask for more than the width of the bounds.
         """
-        diagonal, effect = np.diag(self.model.q_uu), self.effect
+        diagonal, effect = np.diag(self.model.q_uu), self.effects.a_u
         if_applied = (effect * (self.model.p @ effect)).sum(axis=0)
         least = np.maximum(if_applied, slope / np.maximum(self.actor.high - self.actor.low, 1e-100))
         return self.model.q_uu + np.diag(np.maximum(0.02 * diagonal, least - diagonal))
@@ -161,19 +162,22 @@ class NewtonRound:
     def wishes(self, returns: Returns, metric: Array) -> tuple[Array, Array]:
         """Return the Newton step ``−q_uu⁻¹ q`` of each action, and how far μ has left the bounds."""
         actor, steps, settings = self.actor, self.steps, self.settings
-        mean = actor.mean(self.pool[:, : self.seen])
+        mean, idle = actor.mean(self.pool[:, : self.seen]), self.effects.is_idle(steps)
+        own_mean, own_features = mean[: self.count], self.regression.features[: self.count]
         # An environment that clips a request brings it toward doing nothing.
-        outward = np.sign(mean[: self.count] - actor.clipped(np.zeros(1))) * self.idle
+        outward = np.sign(own_mean - actor.clipped(np.zeros(1))) * idle
         side = np.sign(steps.drawn - actor.clipped(steps.drawn))
-        q = clipping.as_if_applied(steps, returns, self.idle, self.effect)
-        own = self.regression.features[: self.count]
-        q = clipping.inward(q, np.where(side == 0, outward, side), own, self.damping)
+        q = self.effects.slopes(steps, returns, idle)
+        q = inward(q, np.where(side == 0, outward, side), own_features, self.damping)
 
         covariance = inverse(metric)
         unit = np.sqrt(2 * self.model.scale / len(metric) * np.diag(covariance))
         margin = np.minimum(unit, settings.margin * (actor.high - actor.low))
-        wish = -q @ covariance - settings.nudge * self.decay**0.5 * unit * outward
-        return wish, mean - mean.clip(actor.low - margin, actor.high + margin)
+        beyond = mean - mean.clip(actor.low - margin, actor.high + margin)
+        excess = self.effects.excess(steps, own_mean, idle, own_features)
+        surplus = np.maximum(outward * excess - settings.em * np.linalg.norm(self.known.noise, axis=0), 0)
+        beyond[: self.count] = np.where(outward * surplus != 0, settings.es * outward * surplus, beyond[: self.count])
+        return -q @ covariance - settings.nudge * self.decay**0.5 * unit * outward, beyond
 
     def fit_actor(self, targets: Array, pull: Array) -> Knowledge:
         """Move the units after the states and the hidden layers along ``pull``. Solve the last."""
@@ -196,7 +200,7 @@ class NewtonRound:
 
     def fit_critic(self, learnt: Knowledge, g: Array) -> Array:
         """Move the critic toward the returns ``g``, and express it in the new actor's features."""
-        known, damping = self.known, self.settings.critic_damping * self.damping
+        known, damping = self.known, self.settings.critic_damping * self.least_damping
         old = Regression.on(known.critic_features(self.pool, self.regression.features), damping)
         errors = g - old.features[: self.count] @ known.critic
         pace = min(max(self.decay**0.5, 0.1), self.count / len(self.pool))

@@ -18,7 +18,7 @@ class Settings(NamedTuple):
     round_share: float = 0.05  # A round's share of all steps so far.
     longest_round: int = 1536  # Longer ones save no time.
     halving: float = 20  # About the rounds that Newton's method needs to get near.
-    settled: int = 60  # After this many the states no longer move, and weights can be averaged.
+    settled: int = 36  # After this many the states no longer move, and weights can be averaged.
     first_path: int = 128  # Paths return to the start, ever more rarely, so none runs far away.
 
     # The returns.
@@ -29,21 +29,23 @@ class Settings(NamedTuple):
     critic_damping: float = 20  # Times the actor's: the critic feeds on its own errors.
     # The first horizon, and that after a linear design has won. Only a policy that holds the system
     # has a useful slope over a long one.
-    horizons: tuple[float, float] = (15, 60)
-    horizon_growth: float = 4  # For each round.
+    horizons: tuple[float, float] = (15, 100)
     # The range of the limit on amplification, which moves so as to cut this decaying share.
-    limits: tuple[float, float] = (0.5, 1e3)
-    limited_share: float = 0.2
+    limits: tuple[float, float] = (0.5, 100)
+    limited_share: float = 0.1
 
     # The actor.
     step_size: float = 0.5  # Of a Newton step, since q_uu is only a model.
     memory: float = 0.1  # The step shrinks so that this share of all steps is averaged over.
     trust: float = 0.15  # In scales, the most that a step may cost if its slope is mere noise.
+    em: float = 1
+    es: float = 1
     td: float = 1
     margin: float = 0.1  # Of the bounds' width, how far μ may pass one, so that it can rest on it.
     nudge: float = 0.1  # Toward an effect, for an action that has none. It decays.
     damping: float = 0.002  # Features are nearly collinear, and a step along such a line is a gain.
     early_damping: float = 5  # More for each coordinate, divided by the steps so far.
+    bend_damping: float = 20  # More on the hidden units if a linear design has won.
     hidden_rate: float = 0.5  # In standard deviations of a unit's input, for a slope with no noise.
     shrinkage: float = 0.03  # Hands to the linear term what it can do, since it extrapolates well.
     anchors: int = 1024  # Earlier states, at which a step must not undo what was learnt.
@@ -51,4 +53,4 @@ class Settings(NamedTuple):
 
     # The guard.
     sigmas: float = 4.0  # A rise of the cost that noise does not explain.
-    averaging: float = 6.0  # The answer averages about the last sixth of the rounds.
+    averaging: float = 4.0  # The answer averages about the last quarter of the rounds.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_dtd._checks import Array
-from gym_dtd.agents.control.clipping import effect
+from gym_dtd.agents.control.clipping import Effects, no_effects
 from gym_dtd.agents.control.paths import Actor, Paths, episode_sums
 from gym_dtd.agents.control.quadratic import (
     Quadratic,
@@ -28,7 +28,7 @@ class Design(NamedTuple):
     """The feedback ``u = ū − gain (x − x̄)``, about ``(x̄, ū) = steady + damping · move``."""
 
     model: Quadratic
-    effect: Array  # (ℓ, m), the mean of a_u where the action counted
+    effects: Effects
     centre: Array  # (ℓ,), of the runs
     spread: Array  # (ℓ,)
     steady: Array  # (ℓ + m,)
@@ -63,7 +63,7 @@ def design(paths: Paths, actor: Actor, gamma: float, is_first: bool) -> Design:
     move = -free @ np.linalg.solve(free.T @ hessian @ free, free.T @ slope) * (not is_first)
     model = Quadratic(hessian, scale, p, gain, q_uu)
     return Design(
-        model, effect(steps, jacobian[:, size:]), mean[:size], spread[:size], steady, move
+        model, no_effects(size, u.shape[1]).updated(steps, u), mean[:size], spread[:size], steady, move
     )
 
 

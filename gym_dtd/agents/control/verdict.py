@@ -84,5 +84,5 @@ def _is_falling(before: Sequence[Evidence], late: Sequence[Evidence]) -> bool:
     agreed = np.array([each.report.agreed for each in late])
     return bool(
         -change - quieter > tolerance + _SIGMAS * error
-        or agreed.mean() > tolerance / 4 + _SIGMAS / 2 * agreed.std() / len(agreed) ** 0.5
+        or agreed.mean() > tolerance + _SIGMAS / 2 * agreed.std() / len(agreed) ** 0.5
     )
