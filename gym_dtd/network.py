@@ -75,13 +75,6 @@ class Network(NamedTuple):
         """Return the same function, with weights on the state itself."""
         return self.in_units(np.zeros_like(self.centre), np.ones_like(self.centre))
 
-    def toward(self, other: "Network", share: float) -> "Network":
-        """Return the network whose weights lie this share of the way to ``other``'s."""
-        own = self.in_units(other.centre, other.spread)
-        pairs = zip((*own.hidden, own.last), (*other.hidden, other.last), strict=True)
-        *hidden, last = (mine + share * (theirs - mine) for mine, theirs in pairs)
-        return other._replace(hidden=tuple(hidden), last=last)
-
 
 def features(layers: list[Array]) -> Array:
     """Return ``[1, z, h_K]``, in which μ is linear."""

@@ -97,7 +97,7 @@ class Learner:
         if self.search:
             self.search = search = self.search.after(paths, self.given, self.settings)
             if search.is_done and search.best:
-                self._begin(search.best, search.noise, search.has_won)
+                self._begin(search.best, search.noise, search.has_won or bool(self.given.start))
             return None
         assert self.known
         self.guard, earlier = self.guard.after(self.known, paths, self.settings.sigmas)
@@ -136,7 +136,7 @@ class Learner:
         self.given = self.given._replace(network=network)
         self.rng.bit_generator.state = state["rng"]
 
-    def _begin(self, trial: Trial, noise: Array, is_design: bool) -> None:
+    def _begin(self, trial: Trial, noise: Array, is_held: bool) -> None:
         """Start the Newton steps from the winner of the search."""
         model, effects, centre, spread, *_ = trial.design
         seen, is_trained = len(trial.network.centre), _is_trained(trial.network)
@@ -157,8 +157,7 @@ class Learner:
             momentum=tuple(map(np.zeros_like, network.hidden)),
             direction=np.zeros_like(network.last),
             effects=effects,
-            is_near_linear=is_design,
-            limit=self.settings.limits[is_design or is_trained],
+            is_held=is_held,
             rounds=rounds,
             steps=rounds * self.shortest_round,
         )

@@ -31,8 +31,7 @@ class Knowledge(NamedTuple):
     spread: Array  # (ℓ,)
     momentum: tuple[Array, ...]
     direction: Array  # of the last Newton step, as a change of the last layer
-    is_near_linear: bool  # Whether a linear design won the search.
-    limit: float  # on how much the dynamics may amplify a slope
+    is_held: bool  # Whether it began from a policy that holds the system.
     rounds: int
     steps: int
 
@@ -51,7 +50,7 @@ class Report(NamedTuple):
     rate: float  # the share α of the Newton step that was taken
     gain: float  # what the whole step promised to save, noise included
     agreed: float  # the part of that which the step before had promised too
-    exploded: float  # the share of returns that reached their limit
+    expansion: float  # by how much the returns would grow in each step, beyond their limit
 
 
 class NewtonRound:
@@ -79,7 +78,7 @@ class NewtonRound:
         few = settings.early_damping * len(known.spread) / (known.steps + self.count)
         self.least_damping = settings.damping + few
         self.damping = np.full(len(known.network.last), self.least_damping)
-        self.damping[1 + self.seen :] *= settings.bend_damping if known.is_near_linear else 1
+        self.damping[1 + self.seen :] *= settings.bend_damping if known.is_held else 1
         self.regression = Regression.on(features(self.layers), self.damping)
         self.effects = known.effects.updated(self.steps, self.actor.clipped(self.steps.drawn))
         self.model, self.spread = self.remodel(rng)
@@ -104,23 +103,18 @@ class NewtonRound:
         targets = self.regression.features @ known.network.last + rate * move - alpha / 2 * beyond
         learnt = self.fit_actor(targets, (wish - beyond[:count]) @ metric)
 
-        is_tight = known.is_near_linear or returns.exploded > settings.limited_share * self.decay**2
-        limit = np.clip(known.limit * (1.3 if is_tight else 0.9), *settings.limits)
-        late = known.rounds - settings.settled / 2
-        share = settings.averaging / late if known.rounds >= settings.settled else 1.0
         cost = settings.exploration * self.decay * scale
         learnt = learnt._replace(
             noise=exploration(metric, cost, self.actor.high - self.actor.low),
-            average=known.average.toward(learnt.network, share),
+            average=self.fit_average(learnt.network),
             critic=self.fit_critic(learnt, returns.g),
             model=self.model,
             effects=self.effects,
             direction=direction,
-            limit=float(limit),
             rounds=known.rounds + 1,
             steps=known.steps + count,
         )
-        return learnt, Report(*map(float, (slope.mean(), rate, gain, agreed, returns.exploded)))
+        return learnt, Report(*map(float, (slope.mean(), rate, gain, agreed, returns.expansion)))
 
     def remodel(self, rng: np.random.Generator) -> tuple[Quadratic, Array]:
         """Return the linear-quadratic model after these steps, and the spread of their states."""
@@ -142,11 +136,12 @@ class NewtonRound:
         """Return the λ-returns of the exploring actor."""
         known, paths, settings = self.known, self.paths, self.settings
         ahead = known.critic_features(paths.next_x.reshape(-1, len(known.spread))) @ known.critic
-        horizon = settings.horizons[known.is_near_linear] * (1 + known.rounds / 4)
+        horizon = settings.horizons[known.is_held] * (1 + known.rounds / 4)
+        limit = settings.limits[known.is_held] * (1 + known.steps / 100_000)
         gamma = min(settings.gamma, 1 - 1 / horizon)
         lam = 1 - (1 - settings.lam) * min(1.0, known.steps / settings.critic_steps)
         f_x, ahead = self.actor.jacobian(paths), ahead.reshape(paths.x.shape)
-        return lambda_returns(paths, f_x, ahead, gamma, lam, known.spread, known.limit)
+        return lambda_returns(paths, f_x, ahead, gamma, lam, known.spread, limit)
 
     def metric(self, slope: Array) -> Array:
         """Return q_uu, raised wherever a step by it would go too far.
@@ -197,6 +192,20 @@ class NewtonRound:
         network = network._replace(hidden=hidden)
         network = solve_last(network, self.pool[:, :seen], targets, self.damping)
         return known._replace(network=network, centre=centre, spread=spread, momentum=momentum)
+
+    def fit_average(self, network: Network) -> Network:
+        """Return the running average of the late actors, in the hidden layers of ``network``.
+
+        It averages actions. To average the weights of hidden units that move would blur them.
+        """
+        known, settings, obs = self.known, self.settings, self.pool[:, : self.seen]
+        if known.rounds < settings.settled:
+            return network
+        share = settings.averaging / (known.rounds - settings.settled / 2)
+        earlier = known.average.in_units(network.centre, network.spread)
+        guess = network._replace(last=earlier.last + share * (network.last - earlier.last))
+        actions = earlier(obs)
+        return solve_last(guess, obs, actions + share * (network(obs) - actions), settings.ad * self.least_damping)
 
     def fit_critic(self, learnt: Knowledge, g: Array) -> Array:
         """Move the critic toward the returns ``g``, and express it in the new actor's features."""

@@ -16,12 +16,12 @@ from gym_dtd.agents.control.paths import Paths
 
 
 class Returns(NamedTuple):
-    """``g`` and ``g'`` (N, ℓ) and ``q`` (N, m) of the real steps, and the share at the limit."""
+    """``g`` and ``g'`` (N, ℓ) and ``q`` (N, m) of the real steps, and the mean log of the cuts."""
 
     g: Array
     next_g: Array
     q: Array
-    exploded: float
+    expansion: float
 
 
 def lambda_returns(
@@ -41,9 +41,9 @@ def lambda_returns(
     carried, weights = discount * lam * paths.continues, np.square(spread)
     next_g = (discount - carried)[..., None] * ahead
     terms = size(paths.c_x + (paths.c_u[..., None, :] @ f_x)[..., 0, :]) + size(next_g)
-    terms = limit * (terms + terms.mean()) + 1e-300
+    terms = limit * (terms + terms.mean() / 8) + 1e-300
 
-    g, q, exploded = paths.c_x.copy(), paths.c_u.copy(), 0
+    g, q, cuts = paths.c_x.copy(), paths.c_u.copy(), 0.0
     later, bound = np.zeros_like(g[0]), np.zeros_like(terms[0])
     for t in reversed(range(len(g))):
         next_g[t] += carried[t, :, None] * later
@@ -51,7 +51,7 @@ def lambda_returns(
         q[t] += (row @ paths.a_u[t])[:, 0]
         later += (row @ paths.a_x[t] + q[t, :, None] @ f_x[t])[:, 0]
         bound = terms[t] + carried[t] * bound
-        if cut := np.count_nonzero((sizes := size(later)) > bound):
-            later *= (bound / np.maximum(sizes, bound))[:, None]
-            exploded += cut
-    return Returns(paths.rows(g), paths.rows(next_g), paths.rows(q), exploded / paths.cost.size)
+        if (excess := size(later) / bound).max() > 1:
+            later /= (excess := np.maximum(excess, 1))[:, None]
+            cuts += np.log(excess).sum()
+    return Returns(paths.rows(g), paths.rows(next_g), paths.rows(q), cuts / paths.cost.size)

@@ -31,8 +31,7 @@ class Settings(NamedTuple):
     # has a useful slope over a long one.
     horizons: tuple[float, float] = (15, 100)
     # The range of the limit on amplification, which moves so as to cut this decaying share.
-    limits: tuple[float, float] = (0.5, 100)
-    limited_share: float = 0.1
+    limits: tuple[float, float] = (1.0, 100)
 
     # The actor.
     step_size: float = 0.5  # Of a Newton step, since q_uu is only a model.
@@ -40,6 +39,7 @@ class Settings(NamedTuple):
     trust: float = 0.15  # In scales, the most that a step may cost if its slope is mere noise.
     em: float = 1
     es: float = 1
+    ad: float = .1
     td: float = 1
     margin: float = 0.1  # Of the bounds' width, how far μ may pass one, so that it can rest on it.
     nudge: float = 0.1  # Toward an effect, for an action that has none. It decays.

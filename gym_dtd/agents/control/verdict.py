@@ -53,7 +53,7 @@ def obstacle(rounds: Sequence[Evidence]) -> str | None:
             "moved. Smooth any step, rounding or reward for survival, check the derivatives with "
             "check_derivatives, or use PPO or SAC."
         )
-    if late and np.mean([each.report.exploded for each in late]) > 0.05:
+    if late and np.mean([each.report.expansion for each in late]) > 0.05:
         return (
             "Nearby paths diverge, as with contacts or chaos, so the slopes explode and say little "
             "about the cost. Lower gamma, soften the contacts, or use PPO or SAC."
