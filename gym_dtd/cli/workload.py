@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from gym_dtd.agents.control.iteration import Result
 from gym_dtd.cli import output
 from gym_dtd.cli.options import Options, energy_weight, stock_settings
 from gym_dtd.cli.reading import read, remembered
@@ -70,7 +69,7 @@ def _study(workload: Workload) -> tuple[list[Any], bool]:
         workload.try_out(name)
         workload.validate(name)
     if isinstance(training, Queue):
-        result: Result = output.iterate(training.iterate, training.iterations)
+        result = output.iterate(training.iterate, training.iterations)
         workload.try_out("learned", Rule(result.policy, Context(1)))
         if len(history := result.history) <= training.iterations:
             return history, True

@@ -43,7 +43,8 @@ def interval(savings: Array, level: float = 0.95) -> tuple[float, float]:
 def choose(policies: Mapping[str, Evidence], baselines: Sequence[str], safe: Sequence[str]) -> str:
     """Start from the best ``safe`` baseline, and take each policy in turn if it wins clearly.
 
-    It must also win on the whole training part, since the folds may miss the bursts.
+    It must also win on the whole training part, since the folds may miss the bursts, and no simpler
+    policy may have done as well in the folds.
     """
     best = np.min([policies[name].shifted for name in baselines], axis=0).clip(1e-100)
     training, folds = {}, {}
@@ -51,10 +52,12 @@ def choose(policies: Mapping[str, Evidence], baselines: Sequence[str], safe: Seq
         risk = 1 + _RISK * max(np.max(each.shifted / best) - 1, 0) ** 2
         training[name], folds[name] = risk * each.training, risk * each.folds
     choice = min(safe, key=lambda name: training[name])
+    least = np.inf
     for name in policies:
-        savings = (1 - _LEAST_GAIN) * folds[choice] - folds[name]
-        if training[name] < training[choice] and _is_clear(savings):
+        savings, total = (1 - _LEAST_GAIN) * folds[choice] - folds[name], folds[name].sum()
+        if training[name] < training[choice] and total < least and _is_clear(savings):
             choice = name
+        least = min(least, total)
     return choice
 
 

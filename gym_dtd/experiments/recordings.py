@@ -220,7 +220,7 @@ class Queue(Recording):
 
     @cached_property
     def with_context(self) -> Rule:
-        start = StateOnlyPolicy(self.learned.policy, 1)
+        start = StateOnlyPolicy(self.recent.learned.policy, 1)
         scales = [scale for scale in _SCALES if scale < self.cap]
         return self._optimized(self.recent._env(self.recent.model, scales=scales), start)
 

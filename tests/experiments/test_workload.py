@@ -98,6 +98,7 @@ def test_a_richer_policy_has_to_win_clearly(savings, shifted, choice):
         "simple": Evidence(1.0, np.ones(2), costs),
         "rich": Evidence(0.9, np.array([1.0, shifted]), costs - np.c_[savings]),
         "lucky in quiet folds": Evidence(1.5, np.ones(2), costs / 2),
+        "no better in the folds": Evidence(0.5, np.ones(2), costs / 2),
     }
     assert evidence.choose(policies, ["poor", "simple"], ["poor", "simple"]) == choice
 
