@@ -98,7 +98,7 @@ class Training:
         self._shown = self.policy.parameters_to_vector()
 
     def _follow(self) -> bool:
-        """Adopt the policy's weights if they are not those last shown, and say whether they were."""
+        """Adopt the policy's weights if they have been changed, and say whether they have."""
         if np.array_equal(self._shown, weights := self.policy.parameters_to_vector()):
             return False
         self.learner.adopt(self.policy.network(), np.diag(as_array(self.policy.noise_std)))

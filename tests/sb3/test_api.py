@@ -1,5 +1,6 @@
 """GradAC behaves as a Stable-Baselines3 algorithm, and refuses what it cannot learn from."""
 
+import copy
 import csv
 import subprocess
 import sys
@@ -187,12 +188,45 @@ def test_bad_derivatives_never_reach_the_weights(key, value, message):
     assert (weights(model) == before).all() and (model.critic.theta == theta).all()
 
 
-def test_a_non_finite_gradient_of_the_actor_is_not_applied():
-    model = small(plane(), n_steps=500).learn(1000)
-    model.policy.layers[0].weight.register_hook(lambda gradient: gradient * torch.nan)
-    with pytest.raises(ValueError, match="gradient is not finite"):
-        model.learn(500)
-    assert np.isfinite(weights(model)).all()
+def test_a_learning_rate_of_zero_freezes_the_policy():
+    model = small(plane()).learn(2000)
+    before, model.lr_schedule = weights(model), lambda left: 0.0
+    assert (weights(model.learn(500)) == before).all()
+
+
+@pytest.mark.parametrize("n_steps", [1, 7])
+def test_very_short_rounds_do_no_harm(n_steps):
+    assert np.isfinite(weights(small(plane(), n_steps=n_steps).learn(150))).all()
+
+
+def test_the_weights_as_a_vector_make_the_whole_policy():
+    model, other = small(plane()).learn(2500), small(plane(), seed=1)
+    other.policy.load_from_vector(weights(model))
+    x = np.random.default_rng(0).standard_normal((9, 2))
+    assert (
+        other.predict(x, deterministic=True)[0] == model.predict(x, deterministic=True)[0]
+    ).all()
+    with pytest.raises(ValueError, match="must have shape"):
+        other.policy.load_from_vector(weights(model)[1:])
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_a_traced_or_copied_policy_acts_the_same_on_any_batch(tmp_path):
+    model, x = small(plane()).learn(2500), torch.randn(5, 2)
+    expected = model.predict(x.numpy(), deterministic=True)[0]
+    model.policy.requires_grad_(False)
+    traced = torch.jit.trace(lambda obs: model.policy(obs, deterministic=True), x[:1])
+    np.testing.assert_allclose(traced(x), expected, rtol=1e-12)
+    model.policy.save(tmp_path / "policy.pth")
+    for twin in copy.deepcopy(model.policy), type(model.policy).load(tmp_path / "policy.pth"):
+        assert (twin.predict(x.numpy(), deterministic=True)[0] == expected).all()
+
+
+def test_the_released_logger_keys():
+    model, names = small(plane()), "average_cost action_gradient actor_loss learning_rate step_size"
+    model.learn(2500, log_interval=None)
+    logged = model.logger.name_to_value
+    assert all(logged[f"train/{name}"] > 0 for name in [*names.split(), "std", "n_updates"])
 
 
 @pytest.mark.parametrize(

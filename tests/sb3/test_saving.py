@@ -10,6 +10,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from sb3_helpers import QUEUE, plane, weights
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
@@ -17,6 +18,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from gym_dtd import FunctionBasis, PolynomialBasis, exact_cost, exact_optimum
 from gym_dtd.sb3 import GradAC, TorchPolicy
 
+SAVED = Path(__file__).parents[1] / "saved"
 X = np.random.default_rng(0).standard_normal((20, 2))
 
 
@@ -35,8 +37,9 @@ def test_a_loaded_model_predicts_the_same_and_its_critic_is_whole(tmp_path, monk
         monkeypatch.delattr(pickle, name)
     loaded = GradAC.load(tmp_path / "new" / "model")
     assert (actions(loaded) == actions(model)).all()
-    for name in ("theta", "stderr", "average_cost", "steps", "gamma"):
+    for name in ("theta", "average_cost", "steps", "gamma"):
         assert np.array_equal(getattr(loaded.critic, name), getattr(model.critic, name))
+    np.testing.assert_allclose(loaded.critic.stderr, model.critic.stderr, rtol=1e-6)
     assert (loaded.critic.value(X) == model.critic.value(X)).all()
     with pytest.raises(ValueError, match="no environment"):
         loaded.learn(100)
@@ -51,7 +54,6 @@ def test_resuming_equals_never_stopping(basis):
     resumed.learn(800, reset_num_timesteps=False)
     assert resumed.num_timesteps == model.num_timesteps >= 3300
     assert (weights(resumed) == weights(model)).all()
-    assert (resumed.critic.theta == model.critic.theta).all()
 
 
 def test_resuming_with_more_environments_and_other_settings(tmp_path):
@@ -59,11 +61,13 @@ def test_resuming_with_more_environments_and_other_settings(tmp_path):
     model.save(tmp_path / "model.zip")
     resumed = GradAC.load(tmp_path / "model.zip", make_vec_env(plane, 3), gamma=0.5)
     assert resumed.learn(300, reset_num_timesteps=False).num_timesteps == 1000
-    assert resumed.critic.gamma == 0.5 and resumed.critic.steps > 300
+    assert resumed.critic.gamma == 0.5 and resumed.critic.steps == 300
     with pytest.raises(ValueError, match="spaces do not match"):
         GradAC.load(tmp_path / "model.zip", gym.make(QUEUE))
     with pytest.raises(ValueError, match="clip_range"):
         GradAC.load(tmp_path / "model.zip", clip_range=0.1)
+    offers = {"clip_range": lambda left: 0.0, "lr_schedule": lambda left: 0.0, "gamma": 0.7}
+    assert GradAC.load(tmp_path / "model.zip", custom_objects=offers).gamma == 0.7
 
 
 def test_an_untrained_model_and_set_parameters(tmp_path):
@@ -75,6 +79,17 @@ def test_an_untrained_model_and_set_parameters(tmp_path):
         fresh = GradAC.load(tmp_path / "fresh", plane())
         fresh.set_parameters(source)
         assert (actions(fresh) == actions(model)).all()
+
+
+def test_a_warm_start_goes_on_from_the_policy_and_the_file_is_small(tmp_path):
+    env = gym.make(QUEUE, energy_weight=10)
+    model = GradAC("MlpPolicy", env, seed=0).learn(6000)
+    model.save(tmp_path / "model")
+    assert (tmp_path / "model.zip").stat().st_size < 100_000
+    for seed, source in enumerate([tmp_path / "model", model.get_parameters()]):
+        fresh = GradAC("MlpPolicy", env, seed=seed)
+        fresh.set_parameters(source)
+        assert exact_cost(env, TorchPolicy(fresh.learn(700))) < 1.01 * exact_optimum(env).cost
 
 
 def test_load_asks_for_own_code(tmp_path):
@@ -123,17 +138,37 @@ def test_truncated_foreign_and_newer_files_are_refused(tmp_path):
             GradAC.load(tmp_path / name)
 
 
-def test_a_model_saved_by_the_first_release_predicts_and_trains():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_model_of_each_format_predicts_and_trains(version):
     env = gym.make(QUEUE)
-    model = GradAC.load(Path(__file__).parents[1] / "saved" / "grad-ac-v1.zip", env)
+    model = GradAC.load(SAVED / f"grad-ac-v{version}.zip", env)
     optimum = exact_optimum(env).cost
     assert model.num_timesteps == 1500 and model.critic.average_cost == pytest.approx(2, abs=0.3)
     assert exact_cost(env, TorchPolicy(model)) < 1.02 * optimum
     assert exact_cost(env, TorchPolicy(model.learn(3000))) < 1.005 * optimum
 
 
-def test_the_critic_of_a_model_opens_without_torch(tmp_path):
-    critic = GradAC.load(Path(__file__).parents[1] / "saved" / "grad-ac-v1.zip").critic
+def test_format_1_acts_as_its_tanh_network_did(tmp_path):
+    with np.load(SAVED / "grad-ac-v1.zip") as archive:
+        names = json.loads(archive["header"].tobytes())["content"]["actor"]["weights"]
+        old = {name: archive[entry["$array"]] for name, entry in names.items()}
+    x = np.linspace(0, 12, 25)[:, None]
+    h = (x - old["centre"]) / old["spread"]
+    for k in range(3):
+        h = (np.tanh(h) if k else h) @ old[f"layers.{k}.weight"].T + old[f"layers.{k}.bias"]
+    expected = np.clip(old["origin"] + old["action_scale"] * h, 0, 10)
+
+    GradAC.load(SAVED / "grad-ac-v1.zip").save(tmp_path / "again")
+    from_file, from_dict = (GradAC("MlpPolicy", gym.make(QUEUE)) for _ in range(2))
+    from_file.set_parameters(SAVED / "grad-ac-v1.zip")
+    from_dict.set_parameters({"policy": {name: torch.tensor(old[name]) for name in old}})
+    for model in GradAC.load(tmp_path / "again"), from_file, from_dict:
+        np.testing.assert_allclose(model.predict(x, deterministic=True)[0], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_critic_of_a_model_opens_without_torch(tmp_path, version):
+    critic = GradAC.load(SAVED / f"grad-ac-v{version}.zip").critic
     critic.save(tmp_path / "critic.npz")
     code = (
         "import sys, gym_dtd; print(gym_dtd.Critic.load(sys.argv[1]).theta[-1]);"

@@ -103,8 +103,7 @@ def diagnose(
             f"diagnose takes a fitted GradLSTD, got {critic!r}. Classical critics use no "
             "derivatives, so jumps and expansion do not mislead them."
         )
-    matrix = critic.solved().scaled_matrix
-    condition = float(np.linalg.cond(matrix)) if matrix.size else math.inf
+    condition = critic.solved().condition
     policies, diverges = [critic.policy], False
     if not isinstance(source, tuple | list):
         env = as_env(source)

@@ -27,7 +27,7 @@ class Effects(NamedTuple):
 
     def updated(self, steps: Paths, u: Array) -> "Effects":
         """Learn from steps whose actions, within their bounds, were ``u``."""
-        live, decoder = steps.a_u.any(axis=1), self.decoder.copy()
+        live, decoder = np.asarray(steps.a_u.any(axis=1)), self.decoder.copy()
         counts = live.sum(axis=0)
         a_u = np.where(counts > 0, steps.a_u.sum(axis=0) / np.maximum(counts, 1), self.a_u)
         for j in np.flatnonzero((counts >= _FEWEST_EXAMPLES) & (counts < len(u))):
@@ -60,7 +60,9 @@ class Effects(NamedTuple):
         excess, applied = np.zeros_like(mean), with_ones(steps.x, steps.next_x) @ self.decoder
         for j in np.flatnonzero(self.decoder.any(axis=0) & (idle.sum(axis=0) >= _FEWEST_EXAMPLES)):
             rows, difference = idle[:, j], (mean - applied)[idle[:, j], j]
-            excess[rows, j] = features[rows] @ Regression.on(features[rows], 0.1).weights(difference)
+            excess[rows, j] = features[rows] @ Regression.on(features[rows], 0.1).weights(
+                difference
+            )
         return excess
 
 

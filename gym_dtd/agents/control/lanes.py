@@ -67,6 +67,7 @@ class ModelLanes(Lanes):
     """Paths of a model. Those of a recording begin at random places in it."""
 
     def __init__(self, model: Model, limit: int | None, steps: int, may_compile: bool) -> None:
+        self.loop: loops.Loop
         compiled = loops.compiled_loop(model) if may_compile else None
         self.loop, self.block = compiled or (functools.partial(loops.python_loop, model), 1)
         most = _COMPILED_LANES if compiled else _PYTHON_LANES

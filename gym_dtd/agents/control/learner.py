@@ -1,5 +1,6 @@
 """The Newton actor-critic, apart from any environment: it makes a plan, and is given the paths."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -91,27 +92,15 @@ class Learner:
 
         Return the report of the Newton step, if one was taken.
         """
-        self.diverged = 0 if paths else self.diverged + 1
+        if paths is not None:
+            # A system that runs away can overflow the model before it overflows the simulator.
+            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                report, self.diverged = self._learn(paths), 0
+                return report
+        self.diverged += 1
         if self.diverged > _MOST_DIVERGED:
             raise unstable()
-        if self.search:
-            self.search = search = self.search.after(paths, self.given, self.settings)
-            if search.is_done and search.best:
-                self._begin(search.best, search.noise, search.has_won or bool(self.given.start))
-            return None
-        assert self.known
-        self.guard, earlier = self.guard.after(self.known, paths, self.settings.sigmas)
-        if earlier or paths is None:
-            self.known = earlier
-            return None
-        added = np.vdot(self.known.noise @ self.known.model.q_uu, self.known.noise) / 2
-        work = NewtonRound(self.known, self.given, paths, self.anchors, self.settings, self.rng)
-        self.known, report = work.learn(self.guard.caution)
-        ends = paths.age[paths.terminated]
-        self.evidence.append(Evidence(report, tally(paths), self.known.model.scale, added, ends))
-        count = min(self.settings.anchors, self.known.steps // 3)
-        self.anchors = work.pool[self.rng.permutation(len(work.pool))[:count]]
-        return report
+        return self._learn(None)
 
     def adopt(self, network: Network, noise: Array) -> None:
         """Go on from ``network``. If it has been trained, do so with the steps of a late round."""
@@ -135,6 +124,26 @@ class Learner:
         network, self.search, self.known, self.guard, self.anchors = parts
         self.given = self.given._replace(network=network)
         self.rng.bit_generator.state = state["rng"]
+
+    def _learn(self, paths: Paths | None) -> Report | None:
+        if self.search:
+            self.search = search = self.search.after(paths, self.given, self.settings)
+            if search.is_done and search.best:
+                self._begin(search.best, search.noise, search.has_won or bool(self.given.start))
+            return None
+        assert self.known
+        self.guard, earlier = self.guard.after(self.known, paths, self.settings.sigmas)
+        if earlier or paths is None:
+            self.known = earlier
+            return None
+        added = np.vdot(self.known.noise @ self.known.model.q_uu, self.known.noise) / 2
+        work = NewtonRound(self.known, self.given, paths, self.anchors, self.settings, self.rng)
+        self.known, report = work.learn(self.guard.caution)
+        ends = paths.age[paths.terminated]
+        self.evidence.append(Evidence(report, tally(paths), work.model.scale, added, ends))
+        count = min(self.settings.anchors, self.known.steps // 3)
+        self.anchors = work.pool[self.rng.permutation(len(work.pool))[:count]]
+        return report
 
     def _begin(self, trial: Trial, noise: Array, is_held: bool) -> None:
         """Start the Newton steps from the winner of the search."""

@@ -78,7 +78,7 @@ class NewtonRound:
         few = settings.early_damping * len(known.spread) / (known.steps + self.count)
         self.least_damping = settings.damping + few
         self.damping = np.full(len(known.network.last), self.least_damping)
-        self.damping[1 + self.seen :] *= settings.bend_damping if known.is_held else 1
+        self.damping[1 + self.seen :] *= settings.bend_damping[known.is_held]
         self.regression = Regression.on(features(self.layers), self.damping)
         self.effects = known.effects.updated(self.steps, self.actor.clipped(self.steps.drawn))
         self.model, self.spread = self.remodel(rng)
@@ -97,7 +97,7 @@ class NewtonRound:
             np.vdot(move[:count] @ metric, m[:count]) / count / 2 for m in (move, before)
         )
         alpha = min(settings.step_size, count / (settings.memory * (known.steps + count)))
-        trust = caution**2 * settings.trust * self.decay**settings.td * scale
+        trust = caution**2 * settings.trust * self.decay**0.5 * scale
         rate = min(alpha, np.sqrt(trust / (gain + 1e-300)))
         # Coming back from beyond a bound changes no action, so it needs no trust.
         targets = self.regression.features @ known.network.last + rate * move - alpha / 2 * beyond
@@ -137,6 +137,7 @@ class NewtonRound:
         known, paths, settings = self.known, self.paths, self.settings
         ahead = known.critic_features(paths.next_x.reshape(-1, len(known.spread))) @ known.critic
         horizon = settings.horizons[known.is_held] * (1 + known.rounds / 4)
+        # The cut is a bias, which must vanish in the end.
         limit = settings.limits[known.is_held] * (1 + known.steps / 100_000)
         gamma = min(settings.gamma, 1 - 1 / horizon)
         lam = 1 - (1 - settings.lam) * min(1.0, known.steps / settings.critic_steps)
@@ -155,7 +156,7 @@ class NewtonRound:
         return self.model.q_uu + np.diag(np.maximum(0.02 * diagonal, least - diagonal))
 
     def wishes(self, returns: Returns, metric: Array) -> tuple[Array, Array]:
-        """Return the Newton step ``−q_uu⁻¹ q`` of each action, and how far μ has left the bounds."""
+        """Return the Newton step ``−q_uu⁻¹ q`` of each action, and how far μ is out of bounds."""
         actor, steps, settings = self.actor, self.steps, self.settings
         mean, idle = actor.mean(self.pool[:, : self.seen]), self.effects.is_idle(steps)
         own_mean, own_features = mean[: self.count], self.regression.features[: self.count]
@@ -170,8 +171,9 @@ class NewtonRound:
         margin = np.minimum(unit, settings.margin * (actor.high - actor.low))
         beyond = mean - mean.clip(actor.low - margin, actor.high + margin)
         excess = self.effects.excess(steps, own_mean, idle, own_features)
-        surplus = np.maximum(outward * excess - settings.em * np.linalg.norm(self.known.noise, axis=0), 0)
-        beyond[: self.count] = np.where(outward * surplus != 0, settings.es * outward * surplus, beyond[: self.count])
+        # As at a bound, μ may pass the environment's limit by a little: as far as the noise goes.
+        surplus = np.maximum(outward * excess - np.linalg.norm(self.known.noise, axis=0), 0)
+        np.copyto(beyond[: self.count], outward * surplus, where=surplus > 0)
         return -q @ covariance - settings.nudge * self.decay**0.5 * unit * outward, beyond
 
     def fit_actor(self, targets: Array, pull: Array) -> Knowledge:
@@ -205,7 +207,9 @@ class NewtonRound:
         earlier = known.average.in_units(network.centre, network.spread)
         guess = network._replace(last=earlier.last + share * (network.last - earlier.last))
         actions = earlier(obs)
-        return solve_last(guess, obs, actions + share * (network(obs) - actions), settings.ad * self.least_damping)
+        return solve_last(
+            guess, obs, actions + share * (network(obs) - actions), self.least_damping / 10
+        )
 
     def fit_critic(self, learnt: Knowledge, g: Array) -> Array:
         """Move the critic toward the returns ``g``, and express it in the new actor's features."""

@@ -110,8 +110,10 @@ def optimize_policy(
             "Use more steps or fewer environments."
         )
     learning_seed, measuring_seed = rng.integers(2**31, size=2).tolist()
-    learner = Learner(lanes.size, lanes.bounds, start, settings, rng)
     lanes.reset(learning_seed)
+    if start is not None:
+        _require_fit(start, lanes)
+    learner = Learner(lanes.size, lanes.bounds, start, settings, rng)
 
     history: list[Round] = []
     budget, interrupted = steps - 2 * lanes.count * _measured_length(lanes, steps), False
@@ -135,6 +137,14 @@ def optimize_policy(
     if doubt:
         warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
     return Optimized(_policy(actor), *cost, not doubt, lanes.steps, history, interrupted)
+
+
+def _require_fit(start: Policy, lanes: Lanes) -> None:
+    """Find a missing Jacobian or a wrong size before any step is spent."""
+    with np.errstate(all="ignore"):
+        found = start.jacobian(np.ones(lanes.size)).shape[0]
+    if found != (size := len(lanes.bounds[0])):
+        raise ValueError(f"policy gives {found} action coordinates, and env takes {size}.")
 
 
 def _rounds(learner: Learner, lanes: Lanes, budget: int) -> Iterator[Round]:

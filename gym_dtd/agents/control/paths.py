@@ -32,7 +32,7 @@ class Actor(NamedTuple):
         return rng.standard_normal((length, lanes, len(self.noise))) @ self.noise
 
     def jacobian(self, paths: "Paths") -> Array:
-        """Return f_x (T, n, m, ℓ) of the actions drawn: zero where clipped, or for hidden states."""
+        """Return f_x (T, n, m, ℓ) of the actions drawn. It is zero where they were clipped."""
         size, seen = paths.x.shape[-1], len(self.network.centre)
         obs, f_x = paths.x.reshape(-1, size)[:, :seen], np.zeros((*paths.drawn.shape, size))
         slopes = self.network.jacobian(self.network.layers(obs))
@@ -97,6 +97,7 @@ class Paths(NamedTuple):
 
 def episode_sums(age: Array, values: Array) -> tuple[Array, Array]:
     """Return the sum of ``values`` (T, n) over each path, and the path's length, lane by lane."""
-    real = age.T >= 0
-    path = np.cumsum(age.T[real] == 0) - 1
+    real, begins = age.T >= 0, age.T == 0
+    begins[:, 0] = True
+    path = np.cumsum(begins[real]) - 1
     return np.bincount(path, values.T[real]), np.bincount(path)

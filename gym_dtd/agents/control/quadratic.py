@@ -94,6 +94,8 @@ def riccati(p: Array, hessian: Array, samples: Iterable[Array], gamma: float) ->
 
 def inverse(matrix: Array) -> Array:
     """Invert a positive definite matrix whose coordinates may have very different units."""
+    if not np.isfinite(matrix).all():
+        raise np.linalg.LinAlgError("The curvature has overflowed.")
     units = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
     return np.linalg.inv(matrix / units + 1e-12 * np.eye(len(matrix))) / units
 

@@ -30,8 +30,8 @@ def lambda_returns(
     """``f_x`` (T, n, m, ℓ) is the policy's Jacobian, and ``ahead`` (T, n, ℓ) the critic's ∇h(x').
 
     A path that is cut off bootstraps, and one that terminates does not. Where nearby paths diverge,
-    ``g`` is cut to about ``limit`` times the summed sizes of its terms, in units of ``spread``. So a
-    rare, steep cost counts in full, and only what the dynamics amplify is lost.
+    ``g`` is cut to about ``limit`` times the summed sizes of its terms, in units of ``spread``. So
+    a rare, steep cost counts in full, and only what the dynamics amplify is lost.
     """
 
     def size(slopes: Array) -> Array:

@@ -50,7 +50,7 @@ def design(paths: Paths, actor: Actor, gamma: float, is_first: bool) -> Design:
 
     # The model's steady states solve x = x̄' + J (z − z̄). Take the nearest, in standard deviations.
     spread, mean = or_one(spread), z.mean(axis=0)
-    near = np.append(steps.x[steps.age == 0].mean(axis=0), mean[size:]) if is_first else mean
+    near = np.append(paths.x[0].mean(axis=0), mean[size:]) if is_first else mean
     excess = (steps.next_x.mean(axis=0) + jacobian @ (near - mean) - near[:size]) / spread[:size]
     balance = (np.eye(*jacobian.shape) - jacobian) * spread / spread[:size, None]
     left, values, right = np.linalg.svd(balance)
@@ -63,7 +63,12 @@ def design(paths: Paths, actor: Actor, gamma: float, is_first: bool) -> Design:
     move = -free @ np.linalg.solve(free.T @ hessian @ free, free.T @ slope) * (not is_first)
     model = Quadratic(hessian, scale, p, gain, q_uu)
     return Design(
-        model, no_effects(size, u.shape[1]).updated(steps, u), mean[:size], spread[:size], steady, move
+        model,
+        no_effects(size, u.shape[1]).updated(steps, u),
+        mean[:size],
+        spread[:size],
+        steady,
+        move,
     )
 
 

@@ -6,4 +6,4 @@ what the recursion's terms are.
 """
 
 # A saved critic names its class, so all of them must exist before one is loaded.
-from gym_dtd.agents.critics import expected, grad_lstd, lstd, scaled, td  # noqa: F401
+from gym_dtd.agents.critics import expected, grad_lstd, lstd, scaled, summary, td  # noqa: F401

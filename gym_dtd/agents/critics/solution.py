@@ -52,13 +52,16 @@ class Solution:
         matrix, vector, squares = self._equations(self.total)
         self._used = squares > _RANK_TOLERANCE * self.total.vectors[at.SQUARES]
         self._scale = np.sqrt(squares[self._used])
-        self.scaled_matrix = matrix[np.ix_(self._used, self._used)] / np.outer(
-            self._scale, self._scale
-        )
-        self._inverse = _inverse(self.scaled_matrix)
+        self._scaled = matrix[np.ix_(self._used, self._used)] / np.outer(self._scale, self._scale)
+        self._inverse = _inverse(self._scaled)
         self.theta = self._solve(vector)
         self.constant = self.constant_for(self.theta, self.total)
         self.average_cost = _average_cost(self.total)
+
+    @property
+    def condition(self) -> float:
+        """The condition number of M, in units of S."""
+        return float(np.linalg.cond(self._scaled)) if self._scaled.size else math.inf
 
     def constant_for(self, theta: Array, sums: Sums) -> float:
         """Return κ: it gives ``h`` zero mean for average cost, and otherwise zero mean TD error."""

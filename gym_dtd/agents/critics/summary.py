@@ -20,6 +20,7 @@ class Summary(NamedTuple):
     deviations: Array
     freedom: float
     steps: int
+    condition: float
 
     @property
     def errors(self) -> tuple[Array, float]:
@@ -46,7 +47,9 @@ class SummarisedLSTD(ScaledGradLSTD):
             deviations, freedom = np.empty(0), 0.0
         estimate = solved.theta, solved.constant, solved.average_cost, solved.state_size
         errors = deviations.astype(np.float32), freedom
-        twin._solution = Summary(*estimate, solved.is_average, *errors, critic.steps)
+        twin._solution = Summary(
+            *estimate, solved.is_average, *errors, critic.steps, min(solved.condition, 1e300)
+        )
         return twin
 
     @property
