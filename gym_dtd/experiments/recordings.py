@@ -39,7 +39,8 @@ _STEPS, _STEPS_A_COORDINATE, _MOST_PASSES, _FEWEST_STEPS = 10_000, 1500, 20, 10_
 # Half of the training is on other levels of load, since real load drifts.
 _SCALES = (1, 1.5, 1, 0.7)
 # This share of a correction keeps nine tenths of a true gain, and halves the cost of a false one.
-_TRUST = 0.7
+# Where the action is clipped it can lose much more, and then all of the correction is taken.
+_TRUST, _MOST_LOST = 0.7, 1 / 3
 # What suiting those levels may cost on the load as it is. More means that the learner failed.
 _PRICE = 0.01
 
@@ -141,10 +142,12 @@ class Recording:
         found = rounds[-1].policy
         assert isinstance(found, NeuralPolicy)
         shrunk = NeuralPolicy(found.hidden, _TRUST * found.last, found.bounds, policy)
-        rule = Rule(shrunk, env.context)
+        rules = start, Rule(shrunk, env.context), Rule(found, env.context)
         with suppress(UnstableError):
-            if self.recent.cost(rule) < (1 + _PRICE) * self.recent.cost(start):
-                return rule
+            before, partly, wholly = map(self.recent.cost, rules)
+            is_enough = partly - wholly <= _MOST_LOST * max(before - wholly, 0)
+            if (partly if is_enough else wholly) < (1 + _PRICE) * before:
+                return rules[1 if is_enough else 2]
         return start
 
     def _tuned(self, rule: Callable[[float], Rule], grid: Array) -> Rule:
