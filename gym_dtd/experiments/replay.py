@@ -71,7 +71,9 @@ def _in_lanes(model: Model, policy: Policy, load: Array, rows: Array, state: Arr
                 info["cost"],
             )
         ends = states[:-1, -1]
-        moved = np.flatnonzero(~np.isclose(ends, states[1:, 0], rtol=1e-12, atol=1e-12).all(axis=1))
+        moved = np.flatnonzero(
+            ~np.isclose(ends, states[1:, 0], 1e-12, 1e-12, equal_nan=True).all(axis=1)
+        )
         if not moved.size:
             break
         states[moved + 1, 0], settled = ends[moved], moved[0] + 1
