@@ -129,7 +129,7 @@ class Learner:
         if self.search:
             self.search = search = self.search.after(paths, self.given, self.settings)
             if search.is_done and search.best:
-                self._begin(search.best, search.noise, search.has_won or bool(self.given.start))
+                self._begin(search.best, search.noise, search.holds or bool(self.given.start))
             return None
         assert self.known
         self.guard, earlier = self.guard.after(self.known, paths, self.settings.sigmas)

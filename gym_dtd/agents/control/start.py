@@ -22,6 +22,8 @@ from gym_dtd.network import Network, with_ones
 _HORIZONS = (4, 16, 64)
 MOST_TRIALS = 20
 _SWEEPS = 150
+_CLEAR_SHARE = 0.9  # Of all pairs of runs, those in which a winning design must be cheaper.
+_LARGE_SAVING = 2.0  # In scales.
 
 
 class Design(NamedTuple):
@@ -103,7 +105,7 @@ class Start(NamedTuple):
     damping: float = 1.0
     is_last: bool = False
     is_done: bool = False
-    has_won: bool = False  # Whether the best is a design, and not the given policy.
+    holds: bool = False  # Whether the best is a design that is far better than the given policy.
 
     @property
     def horizon(self) -> int:
@@ -121,12 +123,14 @@ class Start(NamedTuple):
             fitted = design(paths, given, settings.gamma, is_first=best is None)
             obs = paths.rows(paths.x)[:, : len(self.network.centre)]
             trial = Trial(self.network, totals / lengths, fitted, obs)
-        if self.is_last and (best or trial):
-            # Far from linear, a design does nothing but fill the policy with large gains.
-            has_won = best and (not trial or (best.costs[:, None] < trial.costs).mean() >= 0.9)
-            return self._replace(
-                best=best if has_won else trial, is_done=True, has_won=bool(has_won)
-            )
+        if self.is_last and not (best and trial):
+            return self._replace(best=best or trial, is_done=bool(best or trial), holds=bool(best))
+        if self.is_last and best and trial:
+            # Far from linear, a design does little but fill the policy with large gains.
+            wins = bool((best.costs[:, None] < trial.costs).mean() >= _CLEAR_SHARE)
+            saving = trial.costs.mean() - best.costs.mean()
+            holds = wins and bool(saving > _LARGE_SAVING * best.design.model.scale)
+            return self._replace(best=best if wins else trial, is_done=True, holds=holds)
         if best is None and trial is None:
             return self._replace(noise=self.noise / 10)
 
