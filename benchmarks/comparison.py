@@ -24,16 +24,14 @@ from gym_dtd.sb3 import GradAC, TorchPolicy
 SEEDS = (100, 101, 102, 103, 104)  # None of these was used to choose any setting.
 # The peers get ten times GradAC's time to the mark. On these problems the first three seeds get
 # at least this many seconds, for the figures.
-LONG_RUNS = {"queue-1": 40, "queue-10": 40, "linear": 40, "lost-sales-9-4": 40, "pendulum": 60}
-EQUAL_SECONDS = 60  # For a problem without a mark.
+LONG_RUNS = {"queue-1": 40, "queue-10": 40, "linear": 40, "lost-sales-9-4": 40}
 CHECKPOINT_RATIO = 1.4
 
 
 def build(problem, algorithm, seed):
     """Return a model, and its deterministic policy in the problem's own units."""
     if algorithm == "GradAC":
-        env = problem.derivatives(problem.make())
-        model = GradAC("MlpPolicy", env, gamma=problem.gamma, seed=seed)
+        model = GradAC("MlpPolicy", problem.make(), seed=seed)
         return model, TorchPolicy(model)
 
     low, high = problem.peer_actions
@@ -67,7 +65,7 @@ class Curve(BaseCallback):
         super().__init__()
         self.problem, self.policy = problem, policy
         self.seconds, self.seconds_past_mark = seconds, seconds_past_mark
-        self.points, self.next_step = [], 500 if math.isfinite(problem.optimum) else 2000
+        self.points, self.next_step = [], 500
         self.start = self.clocks()
 
     @staticmethod
@@ -88,9 +86,9 @@ class Curve(BaseCallback):
     def measure(self, precise):
         problem, elapsed = self.problem, self.clocks() - self.start
         score, error = problem.score(problem, self.policy, precise)
-        if not precise and math.isfinite(problem.optimum) and abs(score - problem.mark) < 3 * error:
+        if not precise and abs(score - problem.mark) < 3 * error:
             score, error = problem.score(problem, self.policy, True)
-        if problem.mark and score <= problem.mark:
+        if score <= problem.mark:
             self.seconds = min(self.seconds, self.seconds_past_mark)
         point = {"steps": self.model.num_timesteps, "wall": elapsed[0], "cpu": elapsed[1]}
         self.points.append(point | {"score": score, "error": error})
@@ -99,7 +97,7 @@ class Curve(BaseCallback):
 
 def first_at_mark(problem, run):
     """Return the first checkpoint that meets the mark, or None."""
-    reached = (point for point in run["points"] if problem.mark and point["score"] <= problem.mark)
+    reached = (point for point in run["points"] if point["score"] <= problem.mark)
     return next(reached, None)
 
 
@@ -111,8 +109,6 @@ def train(name, algorithm, seed, folder, seconds=math.inf, seconds_past_mark=mat
         curve = Curve(problem, policy, seconds, seconds_past_mark)
         model.learn(problem.steps if algorithm == "GradAC" else 10**9, curve)
         run = {"problem": name, "algorithm": algorithm, "seed": seed, "points": curve.points}
-        if model.env.has_attr("extra_calls"):
-            run["extra_calls"] = model.env.get_attr("extra_calls")[0]
         file.write_text(json.dumps(run))
         print(name, algorithm, seed, {k: round(float(v), 2) for k, v in curve.points[-1].items()})
     return json.loads(file.read_text())
@@ -121,16 +117,11 @@ def train(name, algorithm, seed, folder, seconds=math.inf, seconds_past_mark=mat
 def compare(name, seed, folder, algorithms):
     torch.set_num_threads(1)
     problem, long = problems()[name], seed in SEEDS[:3]
-    if problem.mark is None:
-        for algorithm in algorithms if long else ():
-            train(name, algorithm, seed, folder, EQUAL_SECONDS)
-        return
     ours = train(name, "GradAC", seed, folder)
     reached = first_at_mark(problem, ours) or ours["points"][-1]
     least = long * LONG_RUNS.get(name, 0)
     for algorithm in algorithms:
-        if (name, algorithm) != ("pendulum", "PPO"):  # SAC is the peer to beat there.
-            train(name, algorithm, seed, folder, max(10 * reached["wall"], least), least)
+        train(name, algorithm, seed, folder, max(10 * reached["wall"], least), least)
 
 
 if __name__ == "__main__":

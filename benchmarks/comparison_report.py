@@ -51,16 +51,15 @@ def seconds_to_mark(problem, runs):
 
 
 def print_tables(all_runs):
-    marked = {name: runs for name, runs in all_runs.items() if problems()[name].mark}
     table("problem", "steps", "mark", "final score by seed", "largest error", "seconds")
-    for name, runs in marked.items():
+    for name, runs in all_runs.items():
         problem, ours = problems()[name], runs["GradAC"]
         scores, error = listed(finals(ours, "score"), 2), f"{finals(ours, 'error').max():.2f}"
         seconds = f"{np.median(finals(ours, 'wall')):.1f}"
         row(problem.title, f"{problem.steps:,}", problem.mark, scores, error, seconds)
 
     table("problem", "steps", "GradAC's seconds by seed", *PEERS, "ten times faster")
-    for name, runs in marked.items():
+    for name, runs in all_runs.items():
         problem = problems()[name]
         times = {algorithm: seconds_to_mark(problem, runs[algorithm]) for algorithm in COLOURS}
         ours = times["GradAC"]
@@ -79,7 +78,7 @@ def print_tables(all_runs):
 
     table("problem", "algorithm", "final score by seed", "steps", "seconds")
     for name, runs in all_runs.items():
-        for algorithm in COLOURS if name in LONG_RUNS or name not in marked else ():
+        for algorithm in COLOURS if name in LONG_RUNS else ():
             first = dict(list(runs[algorithm].items())[:3])
             if not first:
                 continue
@@ -91,13 +90,9 @@ def print_tables(all_runs):
     every = [run for runs in all_runs.values() for each in runs.values() for run in each.values()]
     shares = [run["points"][-1]["cpu"] / run["points"][-1]["wall"] for run in every]
     print(f"\nCPU time over wall time: median {np.median(shares):.2f}, least {min(shares):.2f}")
-    calls = [
-        run["extra_calls"] / run["points"][-1]["steps"] for run in every if "extra_calls" in run
-    ]
-    print(f"Extra simulator calls per step: {listed(calls, 2)}")
 
 
-def draw(all_runs, names, label, limits):
+def draw(all_runs, names):
     """Plot every seed, against steps in the top row and against seconds in the bottom one."""
     figure = Figure(figsize=(3.1 * len(names) + 0.8, 6), layout="constrained")
     for column, name in zip(figure.subplots(2, len(names), squeeze=False).T, names, strict=True):
@@ -110,19 +105,14 @@ def draw(all_runs, names, label, limits):
                         [(p[key], max(p["score"], p["error"])) for p in run["points"]]
                     ).T
                     axes.loglog(x, y.clip(1e-3, 1e6), color=colour, linewidth=1, alpha=0.8)
-            if problem.mark:
-                axes.axhline(problem.mark, color="black", linestyle=":", linewidth=1)
-            ticks = limits[name]
+            axes.axhline(problem.mark, color="black", linestyle=":", linewidth=1)
+            ticks = (0.01, 0.1, 1, 10, 100)
             axes.set(xlabel=unit, ylim=(ticks[0], ticks[-1]))
             axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
             axes.tick_params(which="minor", labelleft=False, labelbottom=False)
-            if key == "wall" and not np.isfinite(problem.optimum):
-                axes.set_xticks([3, 10, 30, 60], ["3", "10", "30", "60"])
-            elif name == "pendulum":
-                axes.set_xticks([3000, 10_000, 30_000], ["3,000", "10,000", "30,000"])
             axes.spines[["top", "right"]].set_visible(False)
         column[0].set_title(problem.title, fontsize="medium")
-    figure.supylabel(label, fontsize="medium")
+    figure.supylabel("gap to the optimal cost (%)", fontsize="medium")
     lines = [Line2D([], [], color=colour, label=name) for name, colour in COLOURS.items()]
     lines.append(Line2D([], [], color="black", linestyle=":", label="mark"))
     figure.legend(handles=lines, loc="outside upper center", ncols=4, frameon=False)
@@ -133,13 +123,5 @@ if __name__ == "__main__":
     folder, images = map(Path, [*sys.argv[1:], *["out/comparison", "out"][len(sys.argv) - 1 :]])
     runs = read(folder)
     print_tables(runs)
-    gaps = dict.fromkeys(
-        ("queue-1", "queue-10", "linear", "lost-sales-9-4"), (0.01, 0.1, 1, 10, 100)
-    )
-    costs = {"pendulum": (100, 200, 400, 800, 1600), "reacher": (3, 5, 10, 20)}
-    for file, label, limits in (
-        ("comparison.png", "gap to the optimal cost (%)", gaps),
-        ("comparison-gymnasium.png", "cost of an episode (−return)", costs),
-    ):
-        if names := [name for name in limits if name in runs]:
-            draw(runs, names, label, limits).savefig(images / file, dpi=110)
+    if names := [name for name in LONG_RUNS if name in runs]:
+        draw(runs, names).savefig(images / "comparison.png", dpi=110)

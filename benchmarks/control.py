@@ -14,6 +14,7 @@ import backpropagation
 import jax
 import jax.numpy as jnp
 import numpy as np
+from held_out import HELD_OUT
 from textbook import PROBLEMS
 
 import gym_dtd
@@ -96,7 +97,7 @@ def seeds(name, problem, is_in_other_units):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", help=f"any of {', '.join(PROBLEMS)}")
+    parser.add_argument("problems", nargs="*", help=f"any of {', '.join(PROBLEMS | HELD_OUT)}")
     parser.add_argument("--seeds", action="store_true")
     parser.add_argument("--units", action="store_true")
     parser.add_argument("--out", type=Path, default=Path("out"))
@@ -106,9 +107,9 @@ if __name__ == "__main__":
     races = {}
     for name in options.problems or PROBLEMS:
         if options.seeds or options.units:
-            seeds(name, PROBLEMS[name](), options.units)
+            seeds(name, (PROBLEMS | HELD_OUT)[name](), options.units)
         else:
-            races[name] = race(PROBLEMS[name]())
+            races[name] = race((PROBLEMS | HELD_OUT)[name]())
             (options.out / "control.json").write_text(json.dumps(races))
     if races:
         report(races)

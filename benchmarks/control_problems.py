@@ -1,7 +1,7 @@
 """The problems of `comparison.py`, and how a deterministic policy is scored on each.
 
 A score is a pair (value, standard error), and lower is better. It is the gap to the optimum in
-percent, or for Gymnasium's tasks the cost of an episode.
+percent.
 """
 
 import functools
@@ -34,13 +34,11 @@ class Problem:
     title: str
     make: Callable[[], gym.Env]
     score: Callable  # (problem, policy, precise) → (value, standard error)
-    mark: float | None
+    mark: float
     steps: int  # GradAC's budget
     peer_actions: tuple[float, float]  # The range that PPO and SAC choose from.
-    gamma: float = 1.0
     peer_gamma: float = 0.95  # The optimum for this discount is within 0.1% on average cost.
     peer_help: Callable = lambda x, u: u
-    derivatives: Callable[[gym.Env], gym.Env] = lambda env: env
     optimum: float = math.nan
 
 
@@ -102,20 +100,6 @@ def score_linear(problem, policy, precise):
     return 100 * time_average(problem, policy, 1000 if precise else 100, regret) / problem.optimum
 
 
-def score_episodes(problem, policy, precise, episodes):
-    envs = cached_envs(problem.make, episodes)
-    obs, total = envs.reset(seed=0)[0], np.zeros(episodes)
-    for _ in range(envs.envs[0].spec.max_episode_steps):
-        obs, reward, *_ = envs.step(policy(obs))
-        total -= reward
-    return mean_and_error(total)
-
-
-@functools.cache
-def cached_envs(make, count):
-    return gym.vector.SyncVectorEnv([make] * count)
-
-
 @functools.cache
 def problems():
     def maker(name, **keywords):
@@ -146,19 +130,4 @@ def problems():
             *(make, score_lost_sales, 1.0, 50_000, (0, 10)),
             optimum=optimum,
         )
-    found["pendulum"] = Problem(
-        "Pendulum-v1",
-        *(maker("Pendulum-v1"), functools.partial(score_episodes, episodes=200), 170, 60_000),
-        peer_actions=(-2, 2),
-        gamma=0.98,
-        peer_gamma=0.98,
-        derivatives=gym_dtd.FiniteDifferences,
-    )
-    found["reacher"] = Problem(
-        "Reacher-v5",
-        *(maker("Reacher-v5"), functools.partial(score_episodes, episodes=100), None, 10**7),
-        peer_actions=(-1, 1),
-        gamma=0.95,
-        derivatives=gym_dtd.MujocoDerivatives,
-    )
     return found
