@@ -34,21 +34,17 @@ class Effects(NamedTuple):
             decoder[:, j] = _decoder(steps, live[:, j], u[:, j], a_u[:, j])
         return Effects(a_u, decoder)
 
-    def is_idle(self, steps: Paths) -> Mask:
-        """Return where (N, m) an action does not move the state, unless it only moves the cost."""
-        return ~steps.a_u.any(axis=1) & ((steps.c_u == 0) | self.a_u.any(axis=0))
-
     def slopes(self, steps: Paths, returns: Returns, idle: Mask) -> Array:
         """Return ``q = c_u + a_uᵀ g'`` (N, m), with the derivatives that idle actions would have.
 
         Their ``c_u`` is a regression on the steps where they counted.
         """
-        q, lacking = returns.q + idle * (returns.next_g @ self.a_u), idle & (steps.c_u == 0)
+        q = returns.q + idle * (returns.next_g @ self.a_u)
         enough = np.count_nonzero(steps.c_u, axis=0) >= _FEWEST_EXAMPLES
-        if (columns := np.flatnonzero(lacking.any(axis=0) & enough)).size:
+        if (columns := np.flatnonzero(idle.any(axis=0) & enough)).size:
             z = np.hstack([steps.x, steps.drawn])
             z = with_ones((z - z.mean(axis=0)) / or_one(variation(z)))
-            for j, rows in zip(columns, lacking.T[columns], strict=True):
+            for j, rows in zip(columns, idle.T[columns], strict=True):
                 q[rows, j] += z[rows] @ Regression.on(z[~rows], 1e-3).weights(steps.c_u[~rows, j])
         return q
 
@@ -64,6 +60,11 @@ class Effects(NamedTuple):
                 difference
             )
         return excess
+
+
+def is_idle(steps: Paths) -> Mask:
+    """Return where (N, m) an action moves neither the state nor the cost."""
+    return ~steps.a_u.any(axis=1) & (steps.c_u == 0)
 
 
 def no_effects(size: int, actions: int) -> Effects:

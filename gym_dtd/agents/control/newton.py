@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_dtd._checks import Array
-from gym_dtd.agents.control.clipping import Effects, inward
+from gym_dtd.agents.control.clipping import Effects, inward, is_idle
 from gym_dtd.agents.control.fitting import Regression, hidden_steps, solve_last
 from gym_dtd.agents.control.paths import Actor, Paths
 from gym_dtd.agents.control.quadratic import Quadratic, exploration, inverse, variation
@@ -158,7 +158,7 @@ class NewtonRound:
     def wishes(self, returns: Returns, metric: Array) -> tuple[Array, Array]:
         """Return the Newton step ``−q_uu⁻¹ q`` of each action, and how far μ is out of bounds."""
         actor, steps, settings = self.actor, self.steps, self.settings
-        mean, idle = actor.mean(self.pool[:, : self.seen]), self.effects.is_idle(steps)
+        mean, idle = actor.mean(self.pool[:, : self.seen]), is_idle(steps)
         own_mean, own_features = mean[: self.count], self.regression.features[: self.count]
         # An environment that clips a request brings it toward doing nothing.
         outward = np.sign(own_mean - actor.clipped(np.zeros(1))) * idle

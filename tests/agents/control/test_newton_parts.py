@@ -162,7 +162,9 @@ def test_the_applied_action_is_read_from_the_next_state():
     a_x, a_u = np.where(live, [[1.0, 0], [0, 0]], [[0, 0], [1.0, 0]]), live * [[-1.0], [1.0]]
     steps = Paths(x, u, next_x, None, None, None, a_x, a_u, 0 * x, 0 * u)
     effects = clipping.no_effects(2, 1).updated(steps, u)
-    assert (effects.is_idle(steps) == ~live[:, 0]).all() and (effects.a_u.ravel() == [-1, 1]).all()
+    assert (clipping.is_idle(steps) == ~live[:, 0]).all() and (effects.a_u.ravel() == [-1, 1]).all()
+    # An action that is paid for is not idle, although its effect may be lost, as in an overflow.
+    assert not clipping.is_idle(steps._replace(c_u=u)).any()
     np.testing.assert_allclose(with_ones(x, next_x) @ effects.decoder, shipped, atol=1e-3)
 
 
