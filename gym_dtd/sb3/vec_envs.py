@@ -107,7 +107,7 @@ class Recorder:
 
     def __init__(self, derivatives: bool) -> None:
         self._reader = Reader(derivatives=derivatives)
-        self._steps: list[Transitions] = []
+        self._steps: list[tuple[Any, ...]] = []
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -116,10 +116,17 @@ class Recorder:
         self, obs: Any, actions: Any, new_obs: Any, rewards: Any, dones: Any, infos: Any
     ) -> None:
         """Copy one step, which SB3 goes on to change in place."""
-        step = obs, actions, new_obs, rewards, dones, False, infos
-        self._steps.append(self._reader.read(*step, autoreset_mode="SameStep"))
+        step = *map(np.array, (obs, actions, new_obs, rewards, dones)), [*map(dict, infos)]
+        if not self._steps:  # Reading is much faster in bulk, but a wrong info should show at once.
+            self._read([step], Reader(derivatives=self._reader.derivatives))
+        self._steps.append(step)
 
     def take(self) -> Transitions:
         """Return the steps so far, and forget them."""
         steps, self._steps = self._steps, []
-        return Transitions.join(steps)
+        return self._read(steps, self._reader)
+
+    @staticmethod
+    def _read(steps: list[tuple[Any, ...]], reader: Reader) -> Transitions:
+        *arrays, infos = zip(*steps, strict=True)
+        return reader.read_many(*map(np.array, arrays), False, infos, autoreset_mode="SameStep")
