@@ -32,7 +32,7 @@ env = autodiff_env(
     initial_state=np.full(9, 5.0),
     action_space=Box(0, 100, (4,), np.float64),
 )
-result = optimize_policy(env, steps=100_000, seed=0, progress_bar=True)
+result = optimize_policy(env, steps=200_000, seed=0, progress_bar=True)
 
 print(f"cost per period: {result.cost:.2f} ± {result.stderr:.2f}, converged: {result.converged}")
 print("orders:", result.policy([25, 20, 20, 6, 9, 15, 4, 6, 10]).round(1))

@@ -2,6 +2,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import scipy.optimize
 from oracles import assert_within
 
 from gym_dtd import LinearPolicy, exact_cost, exact_optimum
@@ -20,6 +21,28 @@ def test_step_with_a_critic():
 
 def test_policy_iteration():
     assert 7.826 < run("policy_iteration")["cost"] < 1.003 * 7.827
+
+
+def test_supply_network():
+    """The learnt policy beats the best base-stock levels that a direct search finds."""
+    found = run("supply_network")
+    jax, means = found["jax"], found["MEAN_DEMAND"]
+    demand = means * np.exp(0.3 * np.random.default_rng(0).normal(size=(150, 200, 3)))
+    advance = jax.jit(jax.vmap(found["period"]))
+
+    def cost(policy):
+        x, costs = np.full((200, 9), 5.0), []
+        for draws in demand:
+            x, paid = map(np.asarray, advance(x, policy(x).clip(0, 100), draws))
+            costs.append(paid.mean())
+        return np.mean(costs[30:])
+
+    def base_stock(total, cover):
+        return lambda x: np.c_[total - x.sum(axis=1), cover * means - x[:, 3:6] - x[:, 6:]]
+
+    search = {"method": "Nelder-Mead", "options": {"maxfev": 40}}
+    best = scipy.optimize.minimize(lambda p: cost(base_stock(*p)), [125, 3.5], **search).fun
+    assert found["result"].converged and cost(found["result"].policy) < best
 
 
 def test_actor_critic():

@@ -36,10 +36,10 @@ def frozen(kind, env, **keywords):
     return model
 
 
-def slopes(function, x):
-    """Return central differences (N, m, ℓ), with a step that suits float32."""
-    steps = 3e-3 * np.eye(x.shape[1])
-    return np.stack([(function(x + step) - function(x - step)) / 6e-3 for step in steps], axis=-1)
+def slopes(function, x, step=3e-3):
+    """Return central differences (N, m, ℓ), by default with a step that suits float32."""
+    shifts = step * np.eye(x.shape[1])
+    return np.stack([(function(x + d) - function(x - d)) / (2 * step) for d in shifts], axis=-1)
 
 
 @pytest.mark.parametrize("kind", [PPO, A2C, SAC, TD3, GradAC])
@@ -51,7 +51,8 @@ def test_the_adapter_matches_predict_and_its_differences(kind):
         return model.predict(x, deterministic=True)[0]
 
     np.testing.assert_allclose(policy(X), predict(X), atol=1e-6)
-    np.testing.assert_allclose(policy.jacobian(X), slopes(predict, X), atol=1e-3)
+    step = 1e-6 if kind is GradAC else 3e-3
+    np.testing.assert_allclose(policy.jacobian(X), slopes(predict, X, step), atol=1e-3)
     assert policy.jacobian(X[0]).shape == (2, 2) and np.abs(policy.jacobian(X)).max() > 0.05
     assert kind not in (PPO, A2C) or (policy.jacobian(X) == 0).any()
 
