@@ -80,12 +80,8 @@ class Learner:
         # The returns need a stretch of path, or they would lean on the critic alone.
         length = max(math.ceil(steps / lanes), min(max(most // lanes, 8), 32))
         actor = self.given._replace(network=self.known.network, noise=self.known.noise)
-        return Plan(
-            actor,
-            length,
-            self.settings.first_path + self.known.steps // (2 * lanes),
-            self.guard.is_alarmed,
-        )
+        horizon = self.settings.first_path + self.known.steps // (2 * lanes)
+        return Plan(actor, length, horizon, self.guard.is_alarmed)
 
     def update(self, paths: Paths | None) -> Report | None:
         """Learn from the paths of the plan, which are ``None`` if they diverged.

@@ -65,11 +65,8 @@ class NewtonRound:
         settings: Settings,
         rng: np.random.Generator,
     ) -> None:
-        self.known, self.actor, self.settings = (
-            known,
-            given._replace(network=known.network),
-            settings,
-        )
+        self.known, self.settings = known, settings
+        self.actor = given._replace(network=known.network)
         self.paths, self.steps = paths, paths.flat()
         self.count, self.seen = len(self.steps.x), len(known.network.centre)
         self.decay = 1 / (1 + known.rounds / settings.halving)
@@ -92,10 +89,10 @@ class NewtonRound:
         wish, beyond = self.wishes(returns, metric)
 
         direction = self.regression.weights(wish)
-        move, before = (self.regression.features @ each for each in (direction, known.direction))
-        gain, agreed = (
-            np.vdot(move[:count] @ metric, m[:count]) / count / 2 for m in (move, before)
-        )
+        move = self.regression.features @ direction
+        pull = move[:count] @ metric / count / 2
+        gain = np.vdot(pull, move[:count])
+        agreed = np.vdot(pull, self.regression.features[:count] @ known.direction)
         alpha = min(settings.step_size, count / (settings.memory * (known.steps + count)))
         trust = caution**2 * settings.trust * self.decay**0.5 * scale
         rate = min(alpha, np.sqrt(trust / (gain + 1e-300)))

@@ -117,12 +117,10 @@ class Start(NamedTuple):
         best, trial = self.best, None
         if paths is not None:
             weights = paths.age + 1.0  # Late steps say more about the long run.
-            totals, lengths = (
-                episode_sums(paths.age, w)[0] for w in (weights * paths.cost, weights)
-            )
+            totals = episode_sums(paths.age, weights * paths.cost)[0]
             fitted = design(paths, given, settings.gamma, is_first=best is None)
             obs = paths.rows(paths.x)[:, : len(self.network.centre)]
-            trial = Trial(self.network, totals / lengths, fitted, obs)
+            trial = Trial(self.network, totals / episode_sums(paths.age, weights)[0], fitted, obs)
         if self.is_last and not (best and trial):
             return self._replace(best=best or trial, is_done=bool(best or trial), holds=bool(best))
         if self.is_last and best and trial:
