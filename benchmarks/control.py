@@ -21,8 +21,8 @@ import gym_dtd
 from gym_dtd.network import Network
 
 OURS, THEIRS = "optimize_policy", "backpropagation"
-BUDGETS = (3_000, 6_000, 12_000, 25_000, 50_000, 100_000, 200_000)
-CHECKPOINTS = np.geomspace(10_000, 4_000_000, 19)
+BUDGETS = (3_000, 6_000, 12_000, 24_000, 48_000, 96_000, 200_000)
+CHECKPOINTS = 12_000 * 2 ** np.arange(9)
 MARK = 1.0
 
 
@@ -46,11 +46,15 @@ def race(problem):
         result, gap, seconds = solve(problem, score, steps, seed=0)
         ours.append((result.steps, seconds, gap))
     score = problem.scorer(backpropagation.actor(problem))
-    curves = [
-        [(*spent, score(w)) for *spent, w in backpropagation.train(problem, rate, 0, CHECKPOINTS)]
-        for rate in backpropagation.RATES
-    ]
-    return {OURS: ours, THEIRS: min(curves, key=lambda rows: (at_mark(rows)[0], rows[-1][2]))}
+    runs = [([], backpropagation.train(problem, r, 0, CHECKPOINTS)) for r in backpropagation.RATES]
+    for _ in CHECKPOINTS:
+        for rows, run in runs:
+            *spent, weights = next(run)
+            rows.append((*spent, score(weights)))
+        runs.sort(key=lambda each: each[0][-1][2])
+        if runs[0][0][-1][2] <= MARK:  # The first rate to get there is the best.
+            del runs[1:]
+    return {OURS: ours, THEIRS: runs[0][0]}
 
 
 def at_mark(rows):
