@@ -84,6 +84,7 @@ def draw(races, file):
             axes.loglog(middle[:, column], middle[:, 2], color=colour, lw=2.5, label=learner)
         axes.axhline(MARK, color="grey", ls=":")
         axes.set(xlabel=label + ", with compiling" * column, ylim=(0.025, 300))
+    panels[1].set(xscale="linear", xlim=(0, 10))
     panels[0].set_ylabel("cost above the optimum, %")
     panels[1].legend(title=f"median of {len(races)} problems", frameon=False)
     figure.savefig(file, dpi=110)

@@ -21,11 +21,10 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from gym_dtd import FiniteDifferences, MujocoDerivatives, optimize_policy
+from gym_dtd import ConvergenceWarning, FiniteDifferences, MujocoDerivatives, optimize_policy
 
 RESULTS = Path(__file__).parents[1] / "out" / "simulators.jsonl"
 FIRST_TEST_SEED = 10_000
-FEWEST_STEPS = 1000  # That optimize_policy accepts.
 # For each task, its id, and the number of episodes that score a policy. The reactor has no noise.
 TASKS = {
     "pendulum": ("Pendulum-v1", 100),
@@ -116,7 +115,7 @@ def score(task, act, episodes=None):
 def train_ours(task, seed, deadline, steps):
     """Return the policy that optimize_policy has at the deadline, and facts about the run."""
     env, latest = with_derivatives(task), []
-    steps = steps or affordable_steps(env, deadline)
+    steps = steps or 10**7  # The deadline ends the run.
 
     def keep(finished):
         in_time = time.perf_counter() < deadline
@@ -124,23 +123,13 @@ def train_ours(task, seed, deadline, steps):
             latest[:] = [finished]
         return in_time
 
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(
+        record=True, action="always", category=ConvergenceWarning
+    ) as caught:
         result = optimize_policy(env, steps=steps, seed=seed, callback=keep)
     last = result if time.perf_counter() < deadline else latest[0]
     facts = {"steps": last.steps, "converged": result.converged}
     return last.policy, facts | {"warnings": [str(warning.message) for warning in caught]}
-
-
-def affordable_steps(env, deadline, trials=30):
-    """Return how many steps the simulator alone could take in the time."""
-    env.reset(seed=0)
-    env.action_space.seed(0)
-    waits = []
-    for _ in range(trials):
-        start = time.perf_counter()
-        env.step(env.action_space.sample())
-        waits.append(time.perf_counter() - start)
-    return max(FEWEST_STEPS, int((deadline - time.perf_counter()) / min(waits)))
 
 
 class Deadline(BaseCallback):
