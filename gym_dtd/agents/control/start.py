@@ -118,7 +118,7 @@ class Start(NamedTuple):
         if paths is not None:
             weights = paths.age + 1.0  # Late steps say more about the long run.
             totals = episode_sums(paths.age, weights * paths.cost)[0]
-            fitted = design(paths, given, settings.gamma, is_first=best is None)
+            fitted = design(paths, given, settings.gamma, is_first=not self.trials)
             obs = paths.rows(paths.x)[:, : len(self.network.centre)]
             trial = Trial(self.network, totals / episode_sums(paths.age, weights)[0], fitted, obs)
         if self.is_last and not (best and trial):
@@ -137,6 +137,7 @@ class Start(NamedTuple):
             fall = -np.inf
         elif best is not None and self.trials >= len(_HORIZONS):
             fall = best.costs.mean() - trial.costs.mean()
+        trials = 0 if self._is_all_noise(trial, given) else self.trials + 1
         best = trial if fall > 0 else best
         assert best is not None
         damping = min(1.0, 2 * self.damping) if fall > 0 else self.damping / 3
@@ -145,4 +146,14 @@ class Start(NamedTuple):
         network = given.network if is_last else feedback(given, best.design, damping, best.obs)
         cost = settings.exploration * model.scale
         noise = exploration(model.q_uu, cost, given.high - given.low) if cost else self.noise
-        return Start(network, noise, best, self.trials + 1, damping, is_last)
+        return Start(network, noise, best, trials, damping, is_last)
+
+    def _is_all_noise(self, trial: Trial | None, given: Actor) -> bool:
+        """Whether the cost collapses with the exploration, as it does after very wide bounds.
+
+        The search then begins again, since its shortest runs are the cheapest way to get quiet.
+        """
+        if not (self.best and trial) or 0 < self.trials <= len(_HORIZONS):
+            return False
+        can_be_quieter = np.abs(self.noise).max() > 1e-20 * given.noise.max()
+        return bool(can_be_quieter and self.best.design.model.scale > 6 * trial.design.model.scale)

@@ -39,6 +39,8 @@ def unstable() -> UnstableError:
 
 def obstacle(rounds: Sequence[Evidence]) -> str | None:
     """Return why the slopes of these rounds cannot lead to the best policy, or ``None``."""
+    if len(rounds) < _FEWEST_ROUNDS:
+        return None
     late = _late(rounds)
     ages = np.concatenate([np.empty(0), *(each.terminal_ages for each in late)])
     if len(set(ages.tolist())) > 1:
@@ -47,13 +49,13 @@ def obstacle(rounds: Sequence[Evidence]) -> str | None:
             "action does to that, so a reward for survival is not learnt. Charge a smooth cost for "
             "nearing the end and let the episode go on, or use PPO or SAC."
         )
-    if late and not any(each.report.slope for each in late):
+    if not any(each.report.slope for each in late):
         return (
             "The slope of the cost in the action is zero everywhere, so the policy cannot be "
             "moved. Smooth any step, rounding or reward for survival, check the derivatives with "
             "check_derivatives, or use PPO or SAC."
         )
-    if late and np.mean([each.report.expansion for each in late]) > 0.05:
+    if np.mean([each.report.expansion for each in late]) > 0.05:
         return (
             "Nearby paths diverge, as with contacts or chaos, so the slopes explode and say little "
             "about the cost. Lower gamma, soften the contacts, or use PPO or SAC."
