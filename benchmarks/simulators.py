@@ -112,7 +112,7 @@ def score(task, act, episodes=None):
     return {"return": np.mean(returns), "stderr": stderr, "action_seconds": np.median(waits)}
 
 
-def train_ours(task, seed, deadline, steps):
+def train_ours(task, seed, deadline, steps, gamma):
     """Return the policy that optimize_policy has at the deadline, and facts about the run."""
     env, latest = with_derivatives(task), []
     steps = steps or 10**7  # The deadline ends the run.
@@ -126,7 +126,7 @@ def train_ours(task, seed, deadline, steps):
     with warnings.catch_warnings(
         record=True, action="always", category=ConvergenceWarning
     ) as caught:
-        result = optimize_policy(env, steps=steps, seed=seed, callback=keep)
+        result = optimize_policy(env, steps=steps, gamma=gamma, seed=seed, callback=keep)
     last = result if time.perf_counter() < deadline else latest[0]
     facts = {"steps": last.steps, "converged": result.converged}
     return last.policy, facts | {"warnings": [str(warning.message) for warning in caught]}
@@ -178,7 +178,7 @@ def reactor_oracle():
     return act, {"steps": 0}
 
 
-def run(task, learner, seed, seconds, steps=None):
+def run(task, learner, seed, seconds, steps=None, gamma=1.0):
     """Train within ``seconds``, or else for ``steps``, and return the scored result."""
     make(task).close()  # Imports are no part of the time.
     start, cpu = time.perf_counter(), time.process_time()
@@ -186,11 +186,12 @@ def run(task, learner, seed, seconds, steps=None):
     if learner == "oracle":
         act, facts = reactor_oracle()
     elif learner == "ours":
-        act, facts = train_ours(task, seed, deadline, steps)
+        act, facts = train_ours(task, seed, deadline, steps, gamma)
     else:
         act, facts = train_peer(learner, task, seed, deadline, steps)
     used = {"wall": time.perf_counter() - start, "cpu": time.process_time() - cpu}
     budget = f"{steps} steps" if steps else f"{seconds:g} s"
+    budget += f", γ = {gamma:g}" * (learner == "ours" and gamma < 1)
     names = {"task": task, "learner": learner, "seed": seed, "budget": budget}
     return names | score(task, act) | used | facts
 
@@ -218,6 +219,7 @@ def main():
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--steps", type=int, help="a budget of steps, in place of seconds")
+    parser.add_argument("--gamma", type=float, default=1.0, help="our discount")
     parser.add_argument("--out", type=Path, default=RESULTS)
     parser.add_argument("--report", action="store_true", help="run nothing, and print the table")
     options = parser.parse_args()
@@ -228,7 +230,9 @@ def main():
     tasks = [] if options.report else options.tasks or TASKS
     for task, seed, learner in itertools.product(tasks, options.seeds, options.learners):
         if learner != "oracle" or (task, seed) == ("reactor", options.seeds[0]):
-            line = json.dumps(run(task, learner, seed, options.seconds, options.steps))
+            line = json.dumps(
+                run(task, learner, seed, options.seconds, options.steps, options.gamma)
+            )
             print(line, flush=True)
             with options.out.open("a") as file:
                 print(line, file=file)
