@@ -148,12 +148,15 @@ class GradAC(BaseAlgorithm):
             if log_interval and self._n_updates % log_interval == 0:
                 self.dump_logs()
         callback.on_training_end()
-        if doubt := obstacle(self.training.learner.evidence):
+        learner = self.training.learner
+        if doubt := obstacle(learner.evidence, learner.evolution):
             warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
         return self
 
     def _plan(self, n_envs: int, remaining: int) -> Plan:
         plan, left = self.training.plan(n_envs), math.ceil(remaining / n_envs)
+        if not plan.derivatives:  # Such runs are compared, so they keep their length.
+            return plan
         if self.n_steps is None and left < 1.5 * plan.length:
             # The last round stretches or shrinks, so that training stops on the budget.
             return plan._replace(length=max(left, min(plan.length // 3, 16)))

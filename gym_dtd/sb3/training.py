@@ -47,7 +47,7 @@ class Training:
         if not self._follow() and (settings.hidden_rate or not paths):
             report = learner.update(paths)
             self._show()
-        if piece:
+        if piece and plan.derivatives:
             self._remember(plan, Paths.of(*piece), piece)
         return {
             "average_cost": float(paths.cost.mean()) if paths else math.inf,

@@ -28,6 +28,10 @@ class Regression(NamedTuple):
         """Return the fit of ``targets``. Those of the first rows alone may stand for all."""
         return np.linalg.solve(self.gram, self.features[: len(targets)].T @ targets / len(targets))
 
+    def leverage(self) -> Array:
+        """Return how unusual each row is (N,): the share of its own target in its fit, times N."""
+        return np.asarray((self.features @ np.linalg.inv(self.gram) * self.features).sum(axis=1))
+
     def refit(self, weights: Array, targets: Array) -> Array:
         """Return the fit of ``targets``, damped toward ``weights``."""
         return weights + self.weights(targets - self.features @ weights)

@@ -41,12 +41,12 @@ class Lanes:
         """Return to the start. The same seed then gives the same noise."""
         raise NotImplementedError
 
-    def run(self, plan: Plan, rng: np.random.Generator, derivatives: bool = True) -> Piece:
+    def run(self, plan: Plan, rng: np.random.Generator) -> Piece:
         """Follow ``plan``, with exploration from ``rng``."""
         if plan.restart:
             self.reset()
         drawn = plan.actor.explore(rng, self.rounded(plan.length), self.count)
-        (steps, age), *others = self._pieces(plan.actor, drawn, plan.horizon, derivatives)
+        (steps, age), *others = self._pieces(plan.actor, drawn, plan.horizon, plan.derivatives)
         if others:
             more, ages = zip(*others, strict=True)
             steps, age = Transitions.join([steps, *more]), np.vstack([age, *ages])
@@ -99,7 +99,8 @@ class ModelLanes(Lanes):
         noise = model.noise.draw(self.rng, places.size, places.ravel())
         self.steps, self.position = self.steps + places.size, self.position + len(drawn)
 
-        self.loop(actor, x, drawn, noise.reshape(*grid, -1), age == 0)
+        loop = self.loop if actor.offsets is None else functools.partial(loops.python_loop, model)
+        loop(actor, x, drawn, noise.reshape(*grid, -1), age == 0)
         # Past the root of the limit a quadratic cost would overflow. A NaN is the model's to name.
         if (largest := np.fmax.reduce(np.abs(x), axis=None)) > MAX_MAGNITUDE**0.5:
             raise diverged(largest)

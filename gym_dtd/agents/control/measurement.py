@@ -47,8 +47,9 @@ def simulate(
     actor, rng, pieces = actor._replace(noise=0 * actor.noise), np.random.default_rng(seed), []
     lanes.reset(seed)
     for done in range(0, length, chunk):
+        plan = Plan(actor, min(chunk, length - done), horizon, derivatives=False)
         try:
-            steps, age = lanes.run(Plan(actor, min(chunk, length - done), horizon), rng, False)
+            steps, age = lanes.run(plan, rng)
         except UnstableError:
             return None
         outside = (steps.action <= actor.low) | (steps.action >= actor.high)

@@ -13,7 +13,7 @@ from gym_dtd.agents.control.clipping import Effects, inward, is_idle
 from gym_dtd.agents.control.fitting import Regression, hidden_steps, solve_last
 from gym_dtd.agents.control.paths import Actor, Paths
 from gym_dtd.agents.control.quadratic import Quadratic, exploration, inverse, variation
-from gym_dtd.agents.control.returns import Returns, lambda_returns
+from gym_dtd.agents.control.returns import Returns, instability, lambda_returns
 from gym_dtd.agents.control.settings import Settings
 from gym_dtd.network import Network, features
 
@@ -31,7 +31,9 @@ class Knowledge(NamedTuple):
     spread: Array  # (ℓ,)
     momentum: tuple[Array, ...]
     direction: Array  # of the last Newton step, as a change of the last layer
+    instability: float  # The fastest growth of late, where the actions could not check it.
     is_held: bool  # Whether it began from a policy that holds the system.
+    swings: bool  # Whether it must find its way among traps.
     rounds: int
     steps: int
 
@@ -75,10 +77,12 @@ class NewtonRound:
         few = settings.early_damping * len(known.spread) / (known.steps + self.count)
         self.least_damping = settings.damping + few
         self.damping = np.full(len(known.network.last), self.least_damping)
-        self.damping[1 + self.seen :] *= settings.bend_damping[known.is_held]
+        self.damping[1 + self.seen :] *= settings.bend_damping[known.swings]
         self.regression = Regression.on(features(self.layers), self.damping)
         self.effects = known.effects.updated(self.steps, self.actor.clipped(self.steps.drawn))
         self.model, self.spread = self.remodel(rng)
+        is_saturated = (self.steps.drawn != self.actor.clipped(self.steps.drawn)).all(axis=1)
+        self.instability = max(0.9 * known.instability, instability(self.steps.a_x, is_saturated))
 
     def learn(self, caution: float) -> tuple[Knowledge, Report]:
         """Return what is known after the round. ``caution`` shortens the step."""
@@ -101,17 +105,32 @@ class NewtonRound:
         learnt = self.fit_actor(targets, (wish - beyond[:count]) @ metric)
 
         cost = settings.exploration * self.decay * scale
+        most = (self.actor.high - self.actor.low) / settings.noise_widths[known.swings]
+        escapes = self.instability > 1 / settings.horizons[1]
         learnt = learnt._replace(
-            noise=exploration(metric, cost, self.actor.high - self.actor.low),
+            noise=exploration(metric, cost, most),
             average=self.fit_average(learnt.network),
             critic=self.fit_critic(learnt, returns.g),
             model=self.model,
             effects=self.effects,
             direction=direction,
+            instability=self.instability,
+            is_held=known.is_held and not escapes,
+            swings=known.swings or escapes,
             rounds=known.rounds + 1,
             steps=known.steps + count,
         )
         return learnt, Report(*map(float, (slope.mean(), rate, gain, agreed, returns.expansion)))
+
+    def anchors(self, count: int, rng: np.random.Generator) -> Array:
+        """Return some of the states so far, for the next round.
+
+        Among traps, the rare ones are the swings that must not be forgotten.
+        """
+        if not self.known.swings:
+            return self.pool[rng.permutation(len(self.pool))[:count]]
+        waits = rng.exponential(size=len(self.pool)) / np.sqrt(self.regression.leverage())
+        return self.pool[np.argsort(waits)[:count]]
 
     def remodel(self, rng: np.random.Generator) -> tuple[Quadratic, Array]:
         """Return the linear-quadratic model after these steps, and the spread of their states."""
@@ -133,7 +152,8 @@ class NewtonRound:
         """Return the λ-returns of the exploring actor."""
         known, paths, settings = self.known, self.paths, self.settings
         ahead = known.critic_features(paths.next_x.reshape(-1, len(known.spread))) @ known.critic
-        horizon = settings.horizons[known.is_held] * (1 + known.rounds / 4)
+        first, longest = settings.horizons[known.is_held], settings.escape / self.instability
+        horizon = min(first * (1 + known.rounds / 4), max(first, longest))
         # The cut is a bias, which must vanish in the end.
         limit = settings.limits[known.is_held] * (1 + known.steps / 100_000)
         gamma = min(settings.gamma, 1 - 1 / horizon)

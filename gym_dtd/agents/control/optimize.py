@@ -152,7 +152,7 @@ def _rounds(learner: Learner, lanes: Lanes, budget: int) -> Iterator[Round]:
     while True:
         plan = learner.plan(lanes.count)
         left = (budget - lanes.steps) // (lanes.count * lanes.block) * lanes.block
-        if left < (plan.length if learner.search else plan.length / 2):
+        if left < (plan.length if learner.is_comparing else plan.length / 2):
             return
         try:
             paths = Paths.of(*lanes.run(plan._replace(length=min(plan.length, left)), learner.rng))
@@ -173,9 +173,10 @@ def _judge(
     runs = [measurement.simulate(lanes, actor, length, chunk, gamma, seed) for actor in actors]
     terminates = any(run is not None and run.terminated.any() for run in runs)
     learnt, given = costs = [measurement.estimate(run, gamma, terminates) for run in runs]
-    chosen = int(given.mean < learnt.mean)
-    rounds = learner.evidence
-    doubt = _divergence(runs[chosen], gamma) or obstacle(rounds) or shortfall(rounds)
+    rounds, chosen = learner.evidence, int(given.mean < learnt.mean)
+    doubt = (
+        _divergence(runs[chosen], gamma) or obstacle(rounds, learner.evolution) or shortfall(rounds)
+    )
     if not doubt and learnt.mean > given.mean + 4 * math.hypot(learnt.stderr, given.stderr):
         doubt = (
             f"The learnt policy costs {learnt.mean:.4g} and the start {given.mean:.4g}, so the "

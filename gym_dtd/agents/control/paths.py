@@ -8,7 +8,7 @@ import numpy as np
 from gym_dtd._checks import Array, Index, Mask
 from gym_dtd.agents.steps.transitions import Transitions
 from gym_dtd.envs.contract import DERIVATIVE_KEYS
-from gym_dtd.network import Network
+from gym_dtd.network import Network, with_ones
 from gym_dtd.policies import Policy
 
 Piece = tuple[Transitions, Index]  # Steps, with actions not yet clipped, and their ages.
@@ -22,10 +22,15 @@ class Actor(NamedTuple):
     start: Policy | None
     low: Array
     high: Array
+    offsets: Array | None = None  # (n, 1 + ℓ, m): each lane's change of the linear term
 
     def mean(self, obs: Array) -> Array:
         """Return the actions (N, m) before noise and clipping."""
-        return self.network(obs) + (0 if self.start is None else self.start(obs))
+        mean = self.network(obs) + (0 if self.start is None else self.start(obs))
+        if self.offsets is None:
+            return mean
+        z = with_ones((obs - self.network.centre) / self.network.spread)
+        return mean + (z[:, None] @ self.offsets)[:, 0]
 
     def explore(self, rng: np.random.Generator, length: int, lanes: int) -> Array:
         """Return the noise (T, n, m) for a round."""
@@ -53,6 +58,7 @@ class Plan(NamedTuple):
     length: int
     horizon: float = math.inf
     restart: bool = False  # Whether the lanes are reset first.
+    derivatives: bool = True  # Whether they are needed.
 
 
 class Paths(NamedTuple):
@@ -72,7 +78,7 @@ class Paths(NamedTuple):
     @staticmethod
     def of(steps: Transitions, age: Index) -> "Paths":
         """Return ``steps``, whose actions are not yet clipped, with their ages."""
-        derivatives = (steps.derivatives[key] for key in DERIVATIVE_KEYS)
+        derivatives = (steps.derivatives.get(key, steps.state[..., :0]) for key in DERIVATIVE_KEYS)
         moves = steps.state, steps.action, steps.next_state
         return Paths(*moves, steps.cost, steps.terminated, age, *derivatives)
 

@@ -100,10 +100,10 @@ def inverse(matrix: Array) -> Array:
     return np.linalg.inv(matrix / units + 1e-12 * np.eye(len(matrix))) / units
 
 
-def exploration(q_uu: Array, cost: float, width: Array) -> Array:
+def exploration(q_uu: Array, cost: float, most: Array) -> Array:
     """Return the matrix (m, m) that turns standard normals into noise that adds ``cost`` a step.
 
-    Its covariance is proportional to ``q_uu⁻¹``. It stays small beside the bounds' ``width``.
+    Its covariance is proportional to ``q_uu⁻¹``. No action's standard deviation passes ``most``.
     """
     root = np.sqrt(2 * cost / len(q_uu)) * np.linalg.cholesky(inverse(q_uu)).T
-    return root * np.minimum(1, width / 20 / or_one(np.linalg.norm(root, axis=0)))
+    return root * np.minimum(1, most / or_one(np.linalg.norm(root, axis=0)))

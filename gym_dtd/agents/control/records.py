@@ -16,6 +16,8 @@ def pack(value: Any) -> tuple[Any, Array]:
     def outline(value: Any) -> Any:
         if isinstance(value, tuple):
             return [type(value).__name__, *map(outline, value)]
+        if isinstance(value, float) and not np.isfinite(value):  # JSON has no infinity.
+            return str(value)
         if not isinstance(value, np.ndarray):
             return value
         if id(value) not in known:
@@ -31,7 +33,7 @@ def pack(value: Any) -> tuple[Any, Array]:
 def unpack(outline: Any, numbers: Array, records: Iterable[type]) -> Any:
     """Return what was packed. ``records`` are the classes of its named tuples."""
     if not isinstance(outline, list):
-        return outline
+        return float(outline) if isinstance(outline, str) else outline
     kind, *parts = outline
     if kind in ("C", "F"):
         first, *shape = parts

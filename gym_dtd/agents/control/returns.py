@@ -11,8 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gym_dtd._checks import Array
+from gym_dtd._checks import Array, Mask
 from gym_dtd.agents.control.paths import Paths
+from gym_dtd.agents.control.quadratic import variation
+
+_SAMPLES = 16
 
 
 class Returns(NamedTuple):
@@ -55,3 +58,10 @@ def lambda_returns(
             later /= (excess := np.maximum(excess, 1))[:, None]
             cuts += np.log(excess).sum()
     return Returns(paths.rows(g), paths.rows(next_g), paths.rows(q), cuts / paths.cost.size)
+
+
+def instability(a_x: Array, is_saturated: Mask) -> float:
+    """Return the log of the largest eigenvalue of ``a_x`` (N, ℓ, ℓ) in a few saturated steps."""
+    rows = np.flatnonzero(is_saturated & variation(a_x).any())
+    values = np.linalg.eigvals(a_x[rows[:: 1 + len(rows) // _SAMPLES]])
+    return float(np.log(np.abs(values).max(initial=1 + 1e-9)))

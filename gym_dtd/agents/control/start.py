@@ -1,11 +1,13 @@
 """A first policy that stabilises the system: linear-quadratic designs from short runs."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gym_dtd._checks import Array
 from gym_dtd.agents.control.clipping import Effects, no_effects
+from gym_dtd.agents.control.evolution import may_be_trapped
 from gym_dtd.agents.control.paths import Actor, Paths, episode_sums
 from gym_dtd.agents.control.quadratic import (
     Quadratic,
@@ -106,6 +108,8 @@ class Start(NamedTuple):
     is_last: bool = False
     is_done: bool = False
     holds: bool = False  # Whether the best is a design that is far better than the given policy.
+    has_traps: bool = False
+    par: float = math.inf  # The given policy's cost, if slopes could stall near it.
 
     @property
     def horizon(self) -> int:
@@ -123,12 +127,8 @@ class Start(NamedTuple):
             trial = Trial(self.network, totals / episode_sums(paths.age, weights)[0], fitted, obs)
         if self.is_last and not (best and trial):
             return self._replace(best=best or trial, is_done=bool(best or trial), holds=bool(best))
-        if self.is_last and best and trial:
-            # Far from linear, a design does little but fill the policy with large gains.
-            wins = bool((best.costs[:, None] < trial.costs).mean() >= _CLEAR_SHARE)
-            saving = trial.costs.mean() - best.costs.mean()
-            holds = wins and bool(saving > _LARGE_SAVING * best.design.model.scale)
-            return self._replace(best=best if wins else trial, is_done=True, holds=holds)
+        if self.is_last and best and trial and paths:
+            return self._concluded(best, trial, may_be_trapped(paths), bool(given.start))
         if best is None and trial is None:
             return self._replace(noise=self.noise / 10)
 
@@ -145,8 +145,22 @@ class Start(NamedTuple):
         is_last = 0 < fall < 0.05 * model.scale or damping < 0.1 or self.trials >= MOST_TRIALS
         network = given.network if is_last else feedback(given, best.design, damping, best.obs)
         cost = settings.exploration * model.scale
-        noise = exploration(model.q_uu, cost, given.high - given.low) if cost else self.noise
+        most = (given.high - given.low) / settings.noise_widths[0]
+        noise = exploration(model.q_uu, cost, most) if cost else self.noise
         return Start(network, noise, best, trials, damping, is_last)
+
+    def _concluded(self, best: Trial, given: Trial, has_traps: bool, is_users: bool) -> "Start":
+        """Choose between the best design and the given policy."""
+        saving = float(given.costs.mean() - best.costs.mean())
+        # Far from linear, a design does little but fill the policy with large gains.
+        wins = bool((best.costs[:, None] < given.costs).mean() >= _CLEAR_SHARE)
+        return self._replace(
+            best=best if wins else given,
+            is_done=True,
+            holds=wins and saving > _LARGE_SAVING * best.design.model.scale,
+            has_traps=has_traps,
+            par=float(given.costs.mean()) if has_traps and not is_users else math.inf,
+        )
 
     def _is_all_noise(self, trial: Trial | None, given: Actor) -> bool:
         """Whether the cost collapses with the exploration, as it does after very wide bounds.

@@ -6,12 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gym_dtd._checks import Array, UnstableError
+from gym_dtd.agents.control.evolution import Evolution
 from gym_dtd.agents.control.guard import rise
 from gym_dtd.agents.control.newton import Report
 
 _FEWEST_ROUNDS = 12
 _TOLERANCE = 0.02  # In scales: a smaller fall of the cost is not worth more steps.
 _SIGMAS = 4.0
+_TRAPPED = (
+    "The slopes led to nothing better than no action, as when a task needs a gait. Give it more "
+    "steps, or use PPO or SAC."
+)
+_EVOLVED = " The result is a linear policy, from a random search that uses no slopes."
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -37,8 +43,10 @@ def unstable() -> UnstableError:
     )
 
 
-def obstacle(rounds: Sequence[Evidence]) -> str | None:
+def obstacle(rounds: Sequence[Evidence], search: Evolution | None = None) -> str | None:
     """Return why the slopes of these rounds cannot lead to the best policy, or ``None``."""
+    if search and (search.best or search.patience):
+        return (obstacle(rounds) or _TRAPPED) + _EVOLVED * bool(search.best)
     if len(rounds) < _FEWEST_ROUNDS:
         return None
     late = _late(rounds)
