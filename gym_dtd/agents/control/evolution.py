@@ -34,7 +34,7 @@ class Evolution(NamedTuple):
     squares: Array | float = 0.0  # The sum of their mean squared distances from the centre.
     generations: int = 0
     patience: int = _PATIENCE  # At 0, Newton's steps go on.
-    best: Network | None = None  # The parent of the cheapest generation, if it beat the rival.
+    best: Network | None = None  # Bred from the cheapest generation, if that beat the rival.
     lowest: float = math.inf  # That generation's mean cost.
 
     def plan(self, rival: Actor, lanes: int) -> Plan:
@@ -59,7 +59,7 @@ class Evolution(NamedTuple):
             search = self._replace(costs=np.append(self.costs, costs), squares=squares)
             if len(search.costs) < len(self.mutations):
                 return search
-            search = search._judged(settings.sigmas)._bred()
+            search = search._bred()._judged(settings.sigmas)._rescaled()
         shape = max(len(costs), _POPULATION), len(self.parent.centre), len(given.low)
         size = _SIZE * (given.high - given.low) / (1 + search.generations / settings.halving)
         return search._replace(
@@ -80,7 +80,7 @@ class Evolution(NamedTuple):
         return search._replace(best=None, patience=0) if is_overtaken else search
 
     def _judged(self, sigmas: float) -> "Evolution":
-        """Keep the parent if its generation is the cheapest yet, and clearly beats the rival."""
+        """Keep the new parent if its generation was the cheapest yet, and clearly beats the rival."""
         mean = float(self.costs.mean())
         error = np.sqrt(sum(each.var(ddof=1) / len(each) for each in (self.costs, self.rival)))
         if self.costs.min() > self.rival.mean() + self.scale / 2:
@@ -91,16 +91,19 @@ class Evolution(NamedTuple):
         return self._replace(best=self.parent if leads else None, lowest=mean, patience=_PATIENCE)
 
     def _bred(self) -> "Evolution":
-        """Move the parent to a weighted mean of the cheapest quarter, and its units to the data."""
+        """Move the parent to a weighted mean of the cheapest quarter."""
         parent, kept = self.parent, len(self.mutations) // 4
         fittest, last = np.argsort(self.costs[: len(self.mutations)])[:kept], parent.last.copy()
         weights = np.log((kept + 0.5) / np.arange(1, kept + 1))
         last[: 1 + len(parent.centre)] += np.average(self.mutations[fittest], 0, weights)
-        # The gains keep their size in the new units, so that an early guess of those does no harm.
-        spread = np.sqrt(self.squares / len(self.costs))
-        spread = np.where(spread > parent.spread / 1e6, spread, parent.spread)
-        parent = parent._replace(last=last, spread=spread)
-        return self._replace(parent=parent, generations=self.generations + 1)
+        return self._replace(parent=parent._replace(last=last), generations=self.generations + 1)
+
+    def _rescaled(self) -> "Evolution":
+        """Measure the state by this generation's swings, so that a first guess does no harm."""
+        old, new = self.parent.spread, np.sqrt(self.squares / len(self.costs))
+        return self._replace(
+            parent=self.parent._replace(spread=np.where(new > old / 1e6, new, old))
+        )
 
 
 def may_be_trapped(idle: Paths) -> bool:
