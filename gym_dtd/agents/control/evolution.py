@@ -109,13 +109,12 @@ class Evolution(NamedTuple):
 def may_be_trapped(idle: Paths) -> bool:
     """Whether the runs with no action are a fair yardstick, on a system that can have traps.
 
-    Linear dynamics have none. And where the state drifts away, as in a queue that is not served,
+    Linear dynamics have none. And where the cost keeps rising, as in a queue that is not served,
     a short run flatters doing nothing.
     """
-    x, age = idle.rows(idle.x), idle.rows(idle.age)
-    drift = x[age >= 0.75 * age.max()].mean(axis=0) - x[age <= 0.25 * age.max()].mean(axis=0)
-    is_drifting = np.abs(drift) > 2 * or_one(variation(x))
-    return bool(variation(idle.rows(idle.a_x)).any() and not is_drifting.any())
+    cost, age = idle.rows(idle.cost), idle.rows(idle.age)
+    rise = cost[age >= 0.75 * age.max()].mean() - cost[age <= 0.25 * age.max()].mean()
+    return bool(variation(idle.rows(idle.a_x)).any() and rise <= 1.5 * cost.std())
 
 
 def lane_costs(paths: Paths, gamma: float) -> Array:

@@ -145,7 +145,7 @@ def test_a_lane_is_scored_by_its_whole_episodes():
 @pytest.mark.parametrize(
     ("drift", "bend", "expected"), [(0, 1, True), (1, 1, False), (0, 0, False)]
 )
-def test_neither_linear_dynamics_nor_a_drift_is_taken_for_a_trap(drift, bend, expected):
+def test_neither_linear_dynamics_nor_a_rising_cost_is_taken_for_a_trap(drift, bend, expected):
     age, rng = np.tile(np.arange(64)[:, None], 4), np.random.default_rng(0)
     x = rng.normal(size=(64, 4, 1)) + drift * age[..., None]
     idle = paths_of(x, age, x[..., 0], 0.5 + bend * np.sin(x)[..., None])
