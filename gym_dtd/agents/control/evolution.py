@@ -80,7 +80,7 @@ class Evolution(NamedTuple):
         return search._replace(best=None, patience=0) if is_overtaken else search
 
     def _judged(self, sigmas: float) -> "Evolution":
-        """Keep the new parent if its generation was the cheapest yet, and clearly beats the rival."""
+        """Keep the new parent if its generation is the cheapest yet, and well ahead."""
         mean = float(self.costs.mean())
         error = np.sqrt(sum(each.var(ddof=1) / len(each) for each in (self.costs, self.rival)))
         if self.costs.min() > self.rival.mean() + self.scale / 2:
